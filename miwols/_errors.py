@@ -1,0 +1,131 @@
+"""Errors, warnings and the notes that end up under a summary."""
+
+import difflib
+import functools
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+_PACKAGE = Path(__file__).parent
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+class MIWOLSError(ValueError):
+    """The data, a formula or an option cannot give a valid result."""
+
+
+class MIWOLSWarning(UserWarning):
+    """A result was computed, but there is something you must know about it."""
+
+
+class KeywordError(MIWOLSError, TypeError):
+    """An unknown keyword, which Python callers expect to be a TypeError."""
+
+
+class UnsupportedError(MIWOLSError, NotImplementedError):
+    """An inherited statsmodels method that has no valid meaning here."""
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line for the summary, which may also deserve a warning."""
+
+    text: str
+    warns: bool = False
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and _PACKAGE in Path(frame.f_code.co_filename).parents:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MIWOLSWarning, stacklevel=level)
+
+
+def emit(notes: Iterable[Note]) -> None:
+    """Raise each distinct warning among the notes once."""
+    for note in dict.fromkeys(notes):
+        if note.warns:
+            warn(note.text)
+
+
+def listing(values: Iterable[Any], most: int = 6, quote: bool = True) -> str:
+    """Join values for a message, cutting a long list short."""
+    items = [repr(value) if quote else str(value) for value in values]
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def count(number: int, noun: str = "row") -> str:
+    """Write '1 row' or '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(word: Any, choices: Iterable[str]) -> str:
+    """Name the nearest choice, as a sentence to append; empty if none is near."""
+    folded = {choice.strip().casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def check_option(name: str, value: Any, valid: Collection[str], also: str = "") -> None:
+    """Refuse a value that is not one of the valid strings."""
+    if not (isinstance(value, str) and value in valid):
+        raise MIWOLSError(
+            f"Unknown {name} {value!r}.{suggestion(value, valid)} "
+            f"Use one of {listing(valid, len(valid))}{also}."
+        )
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Refuse a switch that is not a boolean: the string 'False' is truthy."""
+    if value not in (True, False):
+        raise MIWOLSError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    """Refuse anything but a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise MIWOLSError(
+            f"{name} must be a whole number of at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not (isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1):
+        raise MIWOLSError(
+            f"alpha must lie between 0 and 1, not {alpha!r}. "
+            "Use alpha=0.05 for a 95% interval."
+        )
+
+
+def check_keywords(given: Iterable[str], valid: Collection[str], where: str) -> None:
+    """Refuse an unknown keyword and suggest the nearest."""
+    for key in given:
+        if key not in valid:
+            takes = listing(valid, len(valid)) or "none"
+            raise KeywordError(
+                f"{where} has no keyword {key!r}.{suggestion(key, valid)} "
+                f"It takes {takes}."
+            )
+
+
+def explain_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Give a misspelt keyword an error that lists the valid ones."""
+    parameters = inspect.signature(function).parameters
+    valid = [name for name in parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        check_keywords(kwargs, valid, f"{function.__qualname__}()")
+        return function(*args, **kwargs)
+
+    return checked

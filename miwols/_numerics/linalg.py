@@ -1,0 +1,207 @@
+"""
+Linear algebra on tall matrices, a block of rows at a time.
+
+Gram matrices are fast but square the condition number. So each design is checked
+once, and one that is badly conditioned is replaced by an orthonormal basis from QR.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from miwols._typing import Array
+
+# Small enough for a weighted copy of a block to stay in the processor's cache.
+_BLOCK_ROWS = 4096
+# A scaled Gram matrix is trusted down to this eigenvalue: it then keeps 10 digits.
+_SAFE_EIGENVALUE = 1e-6
+# A column is redundant if this share of its length, or less, is new.
+_RANK_TOLERANCE = 1e-11
+
+
+def row_blocks(rows: int) -> Iterator[slice]:
+    return (slice(i, i + _BLOCK_ROWS) for i in range(0, rows, _BLOCK_ROWS))
+
+
+def cross(left: Array, weights: Array, right: Array) -> Array:
+    """Compute ``left.T @ diag(weights) @ right`` without a full-size copy."""
+    if right.shape[1] < left.shape[1]:
+        return cross(right, weights, left).T
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in row_blocks(len(left)):
+        total += (left[rows].T * weights[rows]) @ right[rows]
+    return total
+
+
+def row_products(left: Array, middle: Array, right: Array) -> Array:
+    """Compute the diagonal of ``left @ middle @ right.T``."""
+    if right.shape[1] > left.shape[1]:
+        return row_products(right, middle.T, left)
+    out = np.empty(len(left))
+    for rows in row_blocks(len(left)):
+        out[rows] = np.einsum("ji,ji->i", middle.T @ left[rows].T, right[rows].T)
+    return out
+
+
+def column_norms(matrix: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def take_rows(matrix: Array, rows: Array) -> Array:
+    """Select rows by position, keeping each column contiguous."""
+    return matrix.T.take(rows, axis=1).T
+
+
+def inverse(matrix: Array, max_condition: float = 1e14) -> Array | None:
+    """Invert after scaling to a unit diagonal; None if nearly singular."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    if not scale.all():
+        return None
+    scales = np.outer(scale, scale)
+    try:
+        scaled = np.linalg.inv(matrix / scales)
+    except np.linalg.LinAlgError:
+        return None
+    return scaled / scales if np.abs(scaled).max(initial=0) < max_condition else None
+
+
+def _cholesky(gram: Array) -> Array | None:
+    """Factor a Gram matrix as ``R.T @ R``, if that loses little precision."""
+    scale = np.sqrt(gram.diagonal())
+    if not scale.all():
+        return None
+    scaled = gram / np.outer(scale, scale)
+    try:
+        # This factors only if every eigenvalue is above the threshold.
+        np.linalg.cholesky(scaled - _SAFE_EIGENVALUE * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return None
+    return np.linalg.cholesky(scaled).T * scale
+
+
+def triangular(matrix: Array) -> Array:
+    """Give the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _qr_root(blocks: Iterable[Array], width: int) -> Array:
+    root = np.zeros((width, width))
+    for block in blocks:
+        root = triangular(np.vstack([root, block]))
+    return root
+
+
+def gram_root(blocks: Callable[[], Iterable[Array]], width: int) -> Array:
+    """Find R with ``R.T @ R = X.T @ X``, where `blocks` yields the rows of X."""
+    gram = np.zeros((width, width))
+    for block in blocks():
+        gram += block.T @ block
+    root = _cholesky(gram)
+    return _qr_root(blocks(), width) if root is None else root
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """
+    Which columns of a matrix are independent, each list in the matrix's order.
+
+    ``matrix[:, omitted]`` equals ``matrix[:, kept] @ aliases``. `root` is the
+    triangular factor of the kept columns if they need orthonormalising.
+    """
+
+    kept: Array
+    omitted: Array
+    aliases: Array
+    root: Array | None
+
+    @property
+    def null_space(self) -> Array:
+        null = np.zeros((len(self.kept) + len(self.omitted), len(self.omitted)))
+        null[self.kept] = -self.aliases
+        null[self.omitted] = np.eye(len(self.omitted))
+        return null
+
+
+def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decomposition:
+    """Keep each column that adds to those before it, taken in the given order."""
+    width = matrix.shape[1]
+    gram = matrix.T @ matrix
+    is_kept = gram.diagonal() > 0
+    if _cholesky(gram[is_kept][:, is_kept]) is not None:
+        kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
+        return Decomposition(kept, omitted, np.zeros((len(kept), len(omitted))), None)
+
+    root = _qr_root((matrix[rows] for rows in row_blocks(len(matrix))), width)
+    norms = np.sqrt(gram.diagonal())
+    spanned, rank = np.zeros((width, width)), 0
+    for i in range(width) if order is None else order:
+        new = root[:, i]
+        for _ in range(2):  # A second pass removes the rounding error of the first.
+            new = new - spanned[:rank].T @ (spanned[:rank] @ new)
+        length = np.linalg.norm(new)
+        is_kept[i] = length > _RANK_TOLERANCE * norms[i]
+        if is_kept[i]:
+            spanned[rank], rank = new / length, rank + 1
+    kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
+    q, kept_root = np.linalg.qr(root[:, kept])
+    aliases = scipy.linalg.solve_triangular(kept_root, q.T @ root[:, omitted])
+    aliases[np.abs(aliases) * norms[kept, None] <= 1e-9 * norms[omitted]] = 0
+    is_safe = _cholesky(gram[is_kept][:, is_kept]) is not None
+    return Decomposition(kept, omitted, aliases, None if is_safe else kept_root)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """
+    Well-conditioned independent columns that span a design.
+
+    ``matrix = design @ transform``, so `transform` maps coefficients back. A
+    design coefficient is `identified` unless it takes part in a redundancy.
+    """
+
+    matrix: Array
+    transform: Array
+    identified: Array
+
+    @classmethod
+    def of_independent(cls, design: Array, root: Array | None) -> "Basis":
+        transform = np.eye(design.shape[1])
+        if root is not None:
+            transform = scipy.linalg.solve_triangular(root, transform)
+            design = (transform.T @ design.T).T
+        return cls(design, transform, np.ones(len(transform), dtype=bool))
+
+    @classmethod
+    def of(cls, design: Array) -> "Basis":
+        return cls.of_independent(design, None).rebuilt(design)
+
+    def rebuilt(self, matrix: Array) -> "Basis":
+        """Give a basis for some rows of `self.matrix`, which may have lost rank."""
+        found = decompose(matrix)
+        identified = self.identified
+        if len(found.omitted):
+            matrix, null = matrix[:, found.kept], found.null_space
+            noise = 1e-7 * np.abs(self.transform) @ np.abs(null)
+            identified = identified & (np.abs(self.transform @ null) <= noise).all(1)
+        inner = Basis.of_independent(matrix, found.root)
+        transform = self.transform[:, found.kept] @ inner.transform
+        return Basis(inner.matrix, transform, identified)
+
+    def isolating(self, rows: Array) -> "Basis":
+        """
+        Give columns of their own to the directions that only some rows inform.
+
+        Those columns are exactly zero elsewhere, so the equations stay solvable
+        when the rows have next to no weight.
+        """
+        found = decompose(self.matrix[~rows])
+        if not len(found.omitted):
+            return self
+        change = np.hstack(
+            [np.eye(self.matrix.shape[1])[:, found.kept], found.null_space]
+        )
+        matrix = (change.T @ self.matrix.T).T
+        matrix[~rows, len(found.kept) :] = 0
+        return Basis(matrix, self.transform @ change, self.identified)

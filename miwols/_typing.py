@@ -1,0 +1,10 @@
+"""Type aliases shared by every layer."""
+
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Missing: TypeAlias = Literal["indicator", "pattern", "drop", "raise"]
+CovType: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"]
+Population: TypeAlias = Literal["all", "treated", "untreated", "overlap"]
