@@ -1,0 +1,177 @@
+"""One representation for a column, whatever dtype it arrived in."""
+
+import datetime
+import decimal
+import numbers
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from miwols._errors import MIWOLSError
+from miwols._typing import Array
+
+Kind = Literal["number", "boolean", "text", "category", "date"]
+
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """
+    A checked column that shares no memory with the user's data.
+
+    A number column holds floats, NaN where missing. Every other kind holds
+    positions in `levels`, -1 where missing.
+    """
+
+    name: str
+    kind: Kind
+    values: Array
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False
+
+    @cached_property
+    def missing(self) -> Array:
+        return np.isnan(self.values) if self.kind == "number" else self.values < 0
+
+    def take(self, rows: Array) -> "Column":
+        return replace(self, values=self.values[rows])
+
+    def level_counts(self) -> Array:
+        return np.bincount(self.values[~self.missing], minlength=len(self.levels))
+
+    def as_labels(self) -> "Column":
+        """Code the column by the levels that occur in it."""
+        if self.kind == "number":
+            codes, levels = pd.factorize(self.values, sort=True)
+            return Column(self.name, "category", codes, tuple(map(_label, levels)))
+        used = np.flatnonzero(self.level_counts())
+        return self.with_levels(tuple(self.levels[i] for i in used))
+
+    def with_levels(self, levels: tuple[Any, ...]) -> "Column":
+        """Recode to other levels; a label that is not among them becomes -1."""
+        if levels == self.levels:
+            return replace(self, levels=levels)
+        position = {level: i for i, level in enumerate(levels)}
+        lookup = np.array([position.get(level, -1) for level in self.levels] + [-1])
+        return replace(self, values=lookup[self.values], levels=levels)
+
+    def as_numbers(self) -> Array | None:
+        """Give the values as floats, or None if some label is not a number."""
+        if self.kind == "number":
+            return self.values
+        used = self.as_labels()
+        if not all(isinstance(level, _NUMBERS) for level in used.levels):
+            return None
+        return np.array([*used.levels, np.nan], dtype=float)[used.values]
+
+    def as_series(self) -> pd.Series:
+        """Give a complete column in the form that formula code expects."""
+        if self.kind == "number":
+            return pd.Series(self.values, name=self.name, copy=True)
+        levels = pd.Index(self.levels, tupleize_cols=False)
+        if self.kind == "category":
+            coded = pd.Categorical.from_codes(self.values, levels, self.ordered)
+            return pd.Series(coded, name=self.name)
+        return pd.Series(levels.take(self.values), name=self.name)
+
+
+def missing_label(levels: tuple[Any, ...]) -> str:
+    """Name a level for missing values, apart from any that the data has."""
+    label = "missing"
+    while label in levels:
+        label = f"({label})"
+    return label
+
+
+def read_column(name: str, values: Any) -> Column:
+    """Convert any one-dimensional values to a Column."""
+    if not isinstance(values, pd.Series):
+        values = _as_series(name, values)
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = [_label(level) for level in dtype.categories]
+        codes = values.cat.codes.to_numpy()
+        return _coded(name, "category", codes, labels, bool(dtype.ordered))
+    if dtype.kind in "iuf":
+        # Floats also keep age**2 from overflowing Stata's one-byte integers.
+        if not isinstance(dtype, np.dtype):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        return Column(name, "number", np.array(values, dtype=float))
+    if dtype.kind == "c":
+        raise MIWOLSError(
+            f"Column {name!r} holds complex numbers. Use its real part or modulus."
+        )
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError) as error:
+        raise MIWOLSError(
+            f"Column {name!r} holds lists or other nested values. "
+            "Give it one number or label per row."
+        ) from error
+    return _classified(name, codes, list(uniques))
+
+
+def _as_series(name: str, values: Any) -> pd.Series:
+    if np.ma.isMaskedArray(values):
+        values = values.tolist()
+    if not isinstance(values, list | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.asarray(values)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asarray(values)[:, 0]
+    if np.ndim(values) != 1:
+        raise MIWOLSError(
+            f"{name} must have one value per row, but has shape {np.shape(values)}."
+        )
+    return pd.Series(values)
+
+
+def _classified(name: str, codes: Array, uniques: list[Any]) -> Column:
+    """Decide what a column is from the values it holds, not from its dtype."""
+    present = [value for value in uniques if not _is_blank(value)]
+    kind: Kind
+    if present and all(isinstance(value, bool | np.bool_) for value in present):
+        kind = "boolean"
+    elif all(isinstance(value, _NUMBERS) for value in present):
+        floats = [np.nan if _is_blank(value) else float(value) for value in uniques]
+        return Column(name, "number", np.array([*floats, np.nan])[codes])
+    elif all(isinstance(value, _DATES) for value in present):
+        kind = "date"
+    else:
+        kind = "text"
+    labels = [_label(value) for value in uniques]
+    if kind == "text":
+        labels = [str(label) for label in labels]
+    column = _coded(name, kind, codes, labels)
+    try:
+        return column.with_levels(tuple(sorted(column.levels)))
+    except TypeError:  # Dates mixed with times have no order.
+        return column
+
+
+def _coded(
+    name: str, kind: Kind, codes: Array, labels: list[Any], ordered: bool = False
+) -> Column:
+    """Build a column of labels, with blank labels as missing."""
+    levels = tuple(dict.fromkeys(label for label in labels if not _is_blank(label)))
+    raw = Column(name, kind, codes.astype(np.intp), tuple(labels), ordered)
+    return raw.with_levels(levels)
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str | bytes) and not value.strip()
+
+
+def _label(value: Any) -> Any:
+    """Give a plain Python label, the same for 2, 2.0 and np.int8(2)."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value

@@ -1,0 +1,123 @@
+"""Checks that a column of labels is really meant as categories."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+from miwols._data.columns import Column
+from miwols._errors import MIWOLSError, Note, count, listing
+
+# Digits with any mix of signs, separators, currency, percent or a unit.
+_NUMBER = re.compile(
+    r"['=\"(]*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019_\s]*"
+    r"([eE][-+]?\d+)?\s*[-%$€£¥)\"]*"
+)
+_MEASURE = re.compile(r"[^\d]{0,4}[-+]?\d[\d.,\s]*[^\d]{0,8}")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?")
+_NO_VALUE = re.compile(
+    r"[-.?*\u2013\u2014]+|\.[a-z]|#?n[/.]?a\.?|nan|null|<na>|\\n|#[a-z/0]+[!?]", re.I
+)
+# Up to this many levels, a factor is plausible whatever its labels look like.
+_FEW_LEVELS = 20
+
+
+def marks_no_value(label: Any) -> bool:
+    """Tell whether a label is a common way of typing 'no value'."""
+    return isinstance(label, str) and bool(_NO_VALUE.fullmatch(label.strip()))
+
+
+def refuse_disguised(column: Column, as_category: bool = True) -> None:
+    """Refuse numbers held as text, and dates, where no C() asked for labels."""
+    if column.kind in ("number", "boolean"):
+        return
+    column = column.as_labels()
+    name, text = column.name, [str(level).strip() for level in column.levels]
+    dates = sum(bool(_DATE.fullmatch(label)) for label in text)
+    if column.kind == "date" or (column.kind == "text" and 2 * dates > len(text)):
+        raise MIWOLSError(
+            f"Column {name!r} holds dates or times, which are not a term as they "
+            "stand. Turn them into a number, such as the year or the days since a "
+            "start date, or into a few periods."
+        )
+    numeric = [bool(_NUMBER.fullmatch(label)) for label in text]
+    if not _mostly_numbers(column, text, numeric):
+        return
+    counts = column.level_counts()
+    stray = [i for i, is_number in enumerate(numeric) if not is_number]
+    commas = [label for label in text if "," in label]
+    if stray:
+        examples = [column.levels[i] for i in stray]
+        cause = (
+            f"it has {count(counts[stray].sum(), 'value')} such as "
+            f"{listing(examples, 3)} that cannot be read as a number"
+        )
+        cure = f"Correct them, or read the file with na_values={examples[:3]}"
+    elif commas:
+        cause = f"values such as {commas[0]!r} have a comma"
+        cure = "Read the file with decimal=',' or thousands=','"
+    else:
+        cause = f"values such as {column.levels[0]!r} are strings"
+        cure = "Remove any symbols and convert it with pd.to_numeric"
+    other = f", or write C({spelling(name)}) to use it as a category"
+    raise MIWOLSError(
+        f"Column {name!r} holds numbers as text: {cause}. "
+        f"{cure}{other if as_category else ''}."
+    )
+
+
+def _mostly_numbers(column: Column, text: list[str], numeric: list[bool]) -> bool:
+    if column.kind == "category":
+        # The dtype is a deliberate choice, except that read_stata and read_spss
+        # give it to a measurement with one labelled code, such as 'refused'.
+        has_text = any(isinstance(level, str) for level in column.levels)
+        return has_text and sum(numeric) > _FEW_LEVELS
+    counts = column.level_counts()
+    real = [i for i, label in enumerate(text) if not marks_no_value(label)]
+    if any(numeric) and (
+        2 * sum(numeric) >= len(real) or 2 * counts[numeric].sum() >= counts[real].sum()
+    ):
+        return True
+    decimals = [label for label in text if re.search(r"\d[.,]\d", label)]
+    return sum(bool(_MEASURE.fullmatch(label)) for label in decimals) > _FEW_LEVELS
+
+
+def refuse_identifier(labels: Column) -> None:
+    """Refuse a factor that has a level for most rows."""
+    levels, rows = len(labels.levels), int((~labels.missing).sum())
+    if levels > _FEW_LEVELS and 2 * levels > rows:
+        raise MIWOLSError(
+            f"{labels.name!r} has {levels:,} levels in {count(rows)}, so it looks "
+            "like an identifier and cannot be a factor. Remove it from the formula "
+            "(to cluster on it, use cov_type='cluster'), or group its values."
+        )
+
+
+def near_twins(labels: Column) -> list[Any]:
+    """List the labels that differ from another only by case or outer spaces."""
+    groups = defaultdict(list)
+    for level in labels.levels:
+        groups[str(level).strip().casefold()].append(level)
+    return [level for group in groups.values() if len(group) > 1 for level in group]
+
+
+def label_notes(labels: Column) -> list[Note]:
+    """Warn of labels that were probably not meant as levels of their own."""
+    notes = []
+    if twins := near_twins(labels):
+        notes.append(
+            f"Column {labels.name!r} has labels that differ only by case or outer "
+            f"spaces: {listing(twins)}. They count as different levels. To merge "
+            "them, use .str.strip().str.lower() on the column."
+        )
+    if markers := [level for level in labels.levels if marks_no_value(level)]:
+        notes.append(
+            f"Column {labels.name!r} has the labels {listing(markers)}, which count "
+            "as levels. If they mean 'no value', read the file with "
+            f"na_values={markers}."
+        )
+    return [Note(text, warns=True) for text in notes]
+
+
+def spelling(name: str) -> str:
+    """Write a column's name as a formula would."""
+    return name if name.isidentifier() else f'Q("{name}")'

@@ -1,0 +1,194 @@
+"""The rows of a user's table that an analysis uses, and their columns."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.columns import Column, read_column
+from miwols._errors import MIWOLSError, listing, suggestion
+from miwols._typing import Array
+
+
+@dataclass(eq=False)
+class Sample:
+    """
+    Some rows of a table, by position, with the columns read so far.
+
+    `frame` lets a later call name a column that no formula uses, such as the
+    clusters. It is not saved with results.
+    """
+
+    full_index: pd.Index
+    rows: Array
+    columns: dict[str, Column] = field(default_factory=dict)
+    frame: pd.DataFrame | None = field(default=None, metadata={"saved": False})
+
+    @classmethod
+    def of(cls, data: Any, subset: Any = None) -> "Sample":
+        frame = as_frame(data)
+        rows = np.arange(len(frame))
+        if subset is not None:
+            rows = _subset_rows(pd.Series(rows, frame.index), subset)
+        return cls(frame.index, rows, frame=frame)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.full_index if self._is_whole else self.full_index[self.rows]
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return np.array_equal(self.rows, np.arange(len(self.full_index)))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The table's column names, in order."""
+        labels = self.columns if self.frame is None else self.frame.columns
+        return [str(label) for label in labels]
+
+    def find(self, identifier: str) -> str | None:
+        """Give the column that a name in formula code means, if any."""
+        if identifier in self.names:
+            return identifier
+        # Python normalises identifiers, so the micro sign arrives as Greek mu.
+        normal = (unicodedata.normalize("NFKC", name) for name in self.names)
+        return dict(zip(normal, self.names, strict=True)).get(identifier)
+
+    def take(self, keep: Array) -> "Sample":
+        """Keep the rows where a mask is true."""
+        if keep.all():
+            return self
+        columns = {name: column.take(keep) for name, column in self.columns.items()}
+        return Sample(self.full_index, self.rows[keep], columns, self.frame)
+
+    def column(self, name: str) -> Column:
+        if name not in self.columns:
+            self.columns[name] = self._read(name)
+        return self.columns[name]
+
+    def missing(self, names: tuple[str, ...]) -> Array:
+        """Mark the rows where any of the columns is missing."""
+        mask = np.zeros(len(self), dtype=bool)
+        for name in names:
+            mask |= self.column(name).missing
+        return mask
+
+    def per_row(self, values: Any, role: str) -> Column:
+        """Read an argument that is a column's name or has a value per row."""
+        if isinstance(values, str):
+            # Not kept in `columns`, so that identifiers stay out of saved results.
+            return self.columns.get(values) or self._read(values)
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        if isinstance(values, pd.Series) and not values.index.equals(self.full_index):
+            return read_column(role, self._aligned(values, role))
+        column = read_column(role, values)
+        if len(column.values) == len(self.full_index):
+            return column.take(self.rows)
+        if len(column.values) != len(self):
+            raise MIWOLSError(
+                f"{role} has {len(column.values):,} values, but the data has "
+                f"{len(self.full_index):,} rows. Give one value per row of the data, "
+                "or the name of a column."
+            )
+        return column
+
+    def unknown(self, name: str) -> MIWOLSError:
+        """Explain why the table has no such column."""
+        return MIWOLSError(f"The data has no column {name!r}.{self._hint(name)}")
+
+    def _read(self, name: str) -> Column:
+        if self.frame is None or name not in self.names:
+            raise self.unknown(name)
+        if self.names.count(name) > 1:
+            raise MIWOLSError(
+                f"The data has duplicate columns named {name!r}. Rename or remove "
+                "all but one, as in data.loc[:, ~data.columns.duplicated()]."
+            )
+        column = read_column(name, self.frame.iloc[:, self.names.index(name)])
+        return column if self._is_whole else column.take(self.rows)
+
+    def _aligned(self, values: pd.Series, role: str) -> pd.Series:
+        if values.index.equals(self.index):
+            return values
+        if values.index.is_unique and self.full_index.is_unique:
+            positions = values.index.get_indexer(self.index)
+            if (positions >= 0).all():
+                return values.iloc[positions]
+        raise MIWOLSError(
+            f"The index of {role} does not match the data's. Take it from the same "
+            "frame, or pass .to_numpy() to match rows by position."
+        )
+
+    def _hint(self, name: str) -> str:
+        if self.frame is None:
+            return (
+                " Saved results hold only the columns that their formulas use: "
+                f"{listing(self.names)}. Pass the values themselves, or fit again."
+            )
+        for separator in ";", "\t", "|", ",", " ":
+            for header in self.names:
+                parts = [part.strip('" ') for part in header.split(separator)]
+                if name in parts and len(parts) > len(self.names):
+                    return (
+                        f" Its header {header[:40]!r} holds several names, so the "
+                        "file was read with the wrong separator. Read it again with "
+                        f"sep={separator!r}."
+                    )
+        top = self.frame.head(10).reset_index(allow_duplicates=True).to_numpy()
+        if any(name in str(cell).replace(";", " ").split() for cell in top.flat):
+            return (
+                " That name appears among the values, so the file has rows above its "
+                "header. Read it again with skiprows=."
+            )
+        if name in self.frame.index.names:
+            return " It is part of the index: use data.reset_index()."
+        if near := suggestion(name, self.names):
+            return (
+                f'{near} In a formula, a name with spaces or dots goes inside Q("...").'
+            )
+        return f" Check the spelling: its columns are {listing(self.names, 12)}."
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """View any supported table as a DataFrame."""
+    if isinstance(data, pd.DataFrame):
+        # A shallow copy is safe from later in-place sorts and new columns.
+        return data.copy(deep=False)
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data])
+    if hasattr(data, "to_pandas"):
+        try:
+            return as_frame(data.to_pandas())
+        except ImportError:  # Polars converts through pyarrow, which is optional.
+            return pd.DataFrame(data.to_dict(as_series=False))
+    if isinstance(data, Mapping):
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        try:
+            return pd.DataFrame([data] if one_row else dict(data))
+        except ValueError as error:
+            raise MIWOLSError(f"The data's columns do not line up: {error}.") from error
+    raise MIWOLSError(
+        "The data must be a pandas or Polars DataFrame, an Arrow table or a dict of "
+        f"columns, not {type(data).__name__}. Read or convert it first."
+    )
+
+
+def _subset_rows(positions: pd.Series, subset: Any) -> Array:
+    """Select as statsmodels does, with .loc."""
+    if not isinstance(subset, pd.Series | pd.Index | list | slice | str):
+        subset = np.asarray(subset)
+    try:
+        return np.atleast_1d(np.asarray(positions.loc[subset]))
+    except (LookupError, ValueError, TypeError, pd.errors.IndexingError) as error:
+        raise MIWOLSError(
+            f"subset does not select rows of the data ({error}). Give one True or "
+            "False per row, or labels of the index."
+        ) from error

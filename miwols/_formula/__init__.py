@@ -1,0 +1,1 @@
+"""From formulas and checked columns to design matrices."""

@@ -1,0 +1,156 @@
+"""A design matrix of full rank, which can be built again for new rows."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._formula.factors import Factor
+from miwols._formula.terms import DesignColumn
+from miwols._limits import check_size
+from miwols._numerics.linalg import Basis, column_norms, decompose
+from miwols._typing import Array
+
+
+@dataclass(eq=False)
+class Design:
+    """
+    The columns of a design, and those left out as redundant.
+
+    On the fitted rows, the `omitted` columns equal ``matrix @ aliases``.
+    """
+
+    sample: Sample
+    columns: tuple[DesignColumn, ...]
+    omitted: tuple[DesignColumn, ...]
+    aliases: Array
+
+    @classmethod
+    def of(cls, candidates: Sequence[DesignColumn], sample: Sample) -> "Design":
+        """Keep the independent candidates, preferring those the user wrote."""
+        if candidates:
+            widest = Counter(column.term for column in candidates).most_common(1)[0][0]
+            check_size(len(sample), len(candidates), repr(widest))
+        matrix = build(candidates, len(sample))
+        _check_scale(candidates, matrix)
+        order = sorted(range(len(candidates)), key=lambda i: _priority(candidates[i]))
+        found = decompose(matrix, order)
+        design = cls(
+            sample,
+            tuple(candidates[i] for i in found.kept),
+            tuple(candidates[i] for i in found.omitted),
+            found.aliases,
+        )
+        design.matrix = matrix[:, found.kept] if len(found.omitted) else matrix
+        design.basis = Basis.of_independent(design.matrix, found.root)
+        return design
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def factors(self) -> list[Factor]:
+        every = (*self.columns, *self.omitted)
+        return list(dict.fromkeys(f for column in every for f, _ in column.parts))
+
+    @cached_property
+    def matrix(self) -> Array:
+        return build(self.columns, len(self.sample))
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.matrix)
+
+    def on(self, new: Sample) -> Array:
+        """Build the design for new rows, which must resemble the fitted ones."""
+        values = {factor: factor.on(new, self.sample) for factor in self.factors}
+        matrix = build(self.columns, len(new), values)
+        omitted = build(self.omitted, len(new), values)
+        # Where a redundancy fails, the answer would depend on which column was left
+        # out, or on the value that fills a missing one.
+        typical = column_norms(self.matrix) / np.sqrt(len(self.sample))
+        slack = 1e-7 * (np.abs(matrix) + typical) @ np.abs(self.aliases)
+        broken = np.abs(omitted - matrix @ self.aliases) > slack
+        if broken.any():
+            names = [self.omitted[i].name for i in np.flatnonzero(broken.any(axis=0))]
+            raise MIWOLSError(
+                f"The new data has {count(broken.any(axis=1).sum())} with a "
+                "combination of values or of missingness that the fitted rows never "
+                f"had, so the model cannot estimate it (see {listing(names, 3)}). "
+                "Leave those rows out, or fit a simpler model."
+            )
+        return matrix
+
+    def notes(self, model: str) -> list[Note]:
+        """Say what was added to and left out of the design of a named model."""
+        notes = []
+        if written := [c.name for c in self.omitted if c.origin == "written"]:
+            text = (
+                f"Left out of the {model} as redundant (constant, or a combination of "
+                f"other columns): {listing(written, 20, quote=False)}."
+            )
+            notes.append(Note(text, warns=True))
+        spanned = [
+            column.name
+            for column, alias in zip(self.omitted, self.aliases.T, strict=True)
+            if column.origin == "indicator" and alias.any()
+        ]
+        if spanned:
+            text = (
+                f"Indicators left out of the {model}, which already spans them: "
+                f"{listing(spanned, 20, quote=False)}."
+            )
+            notes.append(Note(text))
+        if added := [c.name for c in self.columns if c.origin == "blip"]:
+            text = (
+                f"Added to the {model} from the blip, as double robustness needs: "
+                f"{listing(added, 20, quote=False)}."
+            )
+            notes.append(Note(text))
+        return notes
+
+
+def build(
+    columns: Sequence[DesignColumn],
+    rows: int,
+    values: Mapping[Factor, Array] | None = None,
+) -> Array:
+    """Multiply out design columns, on the fitted rows unless given other values."""
+    matrix = np.empty((rows, len(columns)), order="F")
+    for out, column in zip(matrix.T, columns, strict=True):
+        if not column.parts:
+            out[:] = 1
+        for i, (factor, part) in enumerate(column.parts):
+            source = factor.values if values is None else values[factor]
+            piece = source[:, part] if factor.levels is None else part.take(source)
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[:] = out * piece if i else piece
+    return matrix
+
+
+def _priority(column: DesignColumn) -> tuple[int, int, bool]:
+    # Indicators go before the filled columns they accompany. Otherwise age and
+    # 2020 - age, missing together, would pass as distinct through the fill value.
+    filled = sum(factor.is_filled for factor, _ in column.parts)
+    late = {"implied": 1, "blip": 2, "pooled": 3}.get(column.origin, 0)
+    return late, filled, column.origin != "written"
+
+
+def _check_scale(columns: Sequence[DesignColumn], matrix: Array) -> None:
+    for column, values in zip(columns, matrix.T, strict=True):
+        check_magnitude(column.name, values)
+
+
+def check_magnitude(name: str, values: Array) -> None:
+    """Refuse values whose fourth powers would leave the floating-point range."""
+    size = max(values.max(), -values.min())
+    if size != 0 and not 1e-30 < size < 1e30:
+        raise MIWOLSError(
+            f"{name!r} has values of size {size:.3g}, too extreme to compute with. "
+            "Rescale it, or set them to NaN if they are codes for missing values."
+        )

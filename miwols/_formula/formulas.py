@@ -1,0 +1,167 @@
+"""The formulas of one treatment decision, from strings or from arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.columns import read_column
+from miwols._data.sample import Sample, as_frame
+from miwols._errors import MIWOLSError
+from miwols._formula.parse import Expression, Namespace, Term, columns_of, parse
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Parsed terms. `propensity` is None if the treatment is not modelled."""
+
+    outcome: Expression
+    treatment: Expression
+    free: list[Term]
+    blip: list[Term]
+    propensity: list[Term] | None
+
+    def __post_init__(self) -> None:
+        if not self.blip:
+            raise MIWOLSError(
+                "blip has no terms. Use blip='~ 1' for a constant effect."
+            )
+        if self.propensity == []:
+            raise MIWOLSError(
+                f"treatment has no terms. Write '{self.treatment.name} ~ 1' for a "
+                "constant propensity."
+            )
+        others = set(self.confounders)
+        # A change score may share its baseline with the confounders, but not both ends.
+        for role, response in ("treatment", self.treatment), ("outcome", self.outcome):
+            if others.issuperset(response.columns):
+                raise MIWOLSError(
+                    f"The {role} {response.name!r} is also among the confounders. "
+                    "Remove it from the right of every formula: the treatment's terms "
+                    "are added for you, and blip= says what its effect varies with."
+                )
+        if set(self.outcome.columns) <= set(self.treatment.columns):
+            raise MIWOLSError(
+                f"The outcome {self.outcome.name!r} is the treatment. Name the outcome "
+                "in the first formula and the treatment in treatment=."
+            )
+
+    @property
+    def confounders(self) -> tuple[str, ...]:
+        return columns_of([*self.free, *(self.propensity or []), *self.blip])
+
+
+def parse_formulas(
+    sample: Sample, namespace: Namespace, formula: Any, treatment: Any, blip: Any
+) -> Formulas:
+    left, free = parse(formula, "formula", sample, namespace)
+    outcome = _response(left, formula, "outcome")
+    propensity = None
+    if isinstance(treatment, str) and treatment in sample.names:
+        assigned = Expression.column(treatment)
+    else:
+        left, right = parse(treatment, "treatment", sample, namespace)
+        if left:
+            propensity = right
+        elif "~" not in treatment:
+            left = [term for term in right if term]
+        assigned = _response(left, treatment, "treatment")
+    modifiers = right_side(blip, "blip", sample, namespace)
+    return Formulas(outcome, assigned, free, modifiers, propensity)
+
+
+def right_side(
+    formula: Any, role: str, sample: Sample, namespace: Namespace
+) -> list[Term]:
+    """Parse a one-sided formula, with or without its tilde."""
+    left, right = parse(formula, role, sample, namespace)
+    if left:
+        raise MIWOLSError(
+            f"{role}={formula!r} must have nothing left of the tilde, as in '~ sex'."
+        )
+    return right
+
+
+def _response(terms: list[Term], formula: str, role: str) -> Expression:
+    if len(terms) != 1 or len(terms[0]) != 1:
+        raise MIWOLSError(
+            f"{formula!r} must have exactly one {role} left of the tilde, as in "
+            f"'{role} ~ age + sex'."
+        )
+    return terms[0][0]
+
+
+def array_formulas(
+    endog: Any, treatment: Any, exog: Any, exog_blip: Any, exog_propensity: Any
+) -> tuple[Sample, Formulas]:
+    """Treat arrays as the columns of a table, and each column as a term."""
+    given = {"exog": exog, "exog_blip": exog_blip, "exog_propensity": exog_propensity}
+    table = _ArrayTable([endog, treatment, *given.values()])
+    outcome, assigned = (
+        table.vector(endog, "endog", "y"),
+        table.vector(treatment, "treatment", "z"),
+    )
+    free = table.terms(exog, "exog", "x")
+    blip = table.terms(exog_blip, "exog_blip", "m")
+    propensity = None
+    if exog_propensity is not None:
+        propensity = table.terms(exog_propensity, "exog_propensity", "a")
+    sample = Sample.of(pd.DataFrame(table.columns).set_axis(table.index))
+    return sample, Formulas(outcome, assigned, free, blip, propensity)
+
+
+class _ArrayTable:
+    """Collects named columns, and gives equal columns one name."""
+
+    def __init__(self, inputs: list[Any]) -> None:
+        indexes = [v.index for v in inputs if isinstance(v, pd.Series | pd.DataFrame)]
+        if any(not index.equals(indexes[0]) for index in indexes):
+            raise MIWOLSError(
+                "The pandas arguments have different indexes. Take them from the same "
+                "frame, or pass .to_numpy() to match rows by position."
+            )
+        self.index = indexes[0] if indexes else pd.RangeIndex(np.size(inputs[0]))
+        self.columns: dict[str, pd.Series] = {}
+
+    def vector(self, values: Any, role: str, default: str) -> Expression:
+        frame = self._frame(values, role)
+        if frame.shape[1] != 1:
+            raise MIWOLSError(f"{role} must be one column, not {frame.shape[1]}.")
+        return self._add(frame.iloc[:, 0], default)
+
+    def terms(self, values: Any, role: str, prefix: str) -> list[Term]:
+        """Give an intercept, then a term for each column that is not all ones."""
+        terms: list[Term] = [()]
+        if values is not None:
+            for _, column in self._frame(values, role).items():
+                numbers = read_column(role, column).as_numbers()
+                if numbers is None or not (numbers == 1).all():
+                    terms.append((self._add(column, f"{prefix}{len(terms)}"),))
+        return terms
+
+    def _frame(self, values: Any, role: str) -> pd.DataFrame:
+        if isinstance(values, str) or (
+            not hasattr(values, "columns") and np.ndim(values) not in (1, 2)
+        ):
+            raise MIWOLSError(
+                f"{role} must be an array with a row per person. To use formulas and "
+                "column names, call from_formula()."
+            )
+        frame = as_frame(values) if hasattr(values, "columns") else pd.DataFrame(values)
+        if len(frame) != len(self.index):
+            raise MIWOLSError(
+                f"{role} has {len(frame):,} rows where the other arguments have "
+                f"{len(self.index):,}. Give them all the same rows."
+            )
+        return frame.reset_index(drop=True)
+
+    def _add(self, column: pd.Series, default: str) -> Expression:
+        if isinstance(column.name, str):
+            name = column.name
+        else:
+            twins = (key for key, other in self.columns.items() if other.equals(column))
+            name = next(twins, default)
+        if not self.columns.setdefault(name, column).equals(column):
+            raise MIWOLSError(f"Two different columns are named {name!r}. Rename one.")
+        return Expression.column(name)

@@ -1,0 +1,272 @@
+"""Parse a formula, and find what each name in it refers to."""
+
+import ast
+import builtins
+import copy
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from miwols._data.labels import spelling
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError
+
+Namespace = Mapping[str, Any]
+# The name of the function that stands in for C() once its data is taken out.
+CODING = "_coding"
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """
+    One factor of a formula, with columns replaced by safe identifiers.
+
+    In `code`, ``_x0`` is the first of `variables` and ``_m0`` the first of
+    `masks`, each a function ('missing' or 'observed') and its columns. So a
+    column may be called ``C``, and no column name is ever run as code. If the
+    factor is wrapped in ``C()``, `coding` is a call with the other arguments.
+    """
+
+    name: str
+    code: str
+    variables: tuple[str, ...] = ()
+    masks: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    coding: str | None = None
+    namespace: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls('Q("Intercept")' if name == "Intercept" else name, "_x0", (name,))
+
+    @classmethod
+    def indicator(cls, names: Iterable[str], function: str = "missing") -> "Expression":
+        ordered = tuple(sorted(set(names)))
+        name = f"{function}({', '.join(map(spelling, ordered))})"
+        return cls(name, "_m0", masks=((function, ordered),))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column used, for its values or only for its missingness."""
+        masked = (name for _, names in self.masks for name in names)
+        return tuple(dict.fromkeys((*self.variables, *masked)))
+
+
+Term = tuple[Expression, ...]
+
+
+def columns_of(terms: Iterable[Term]) -> tuple[str, ...]:
+    """List the columns that some terms use, in order of appearance."""
+    names = (name for term in terms for factor in term for name in factor.columns)
+    return tuple(dict.fromkeys(names))
+
+
+def caller_namespace(eval_env: Any) -> Namespace:
+    """Capture the names seen by the caller of a keyword-checked public function."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:
+        return {}
+    try:
+        # Three frames up: this function, the public one and its keyword check.
+        env = patsy.EvalEnvironment.capture(eval_env or 0, reference=3)
+    except (TypeError, ValueError) as error:
+        raise MIWOLSError(
+            f"eval_env={eval_env!r} is not usable ({error}). Give the number of "
+            "frames above the caller, -1 for no variables, or a dict of names."
+        ) from error
+    namespace: Namespace = env.namespace
+    return namespace
+
+
+def parse(
+    formula: Any, role: str, sample: Sample, namespace: Namespace
+) -> tuple[list[Term], list[Term]]:
+    """Split a formula into the terms on its left and on its right."""
+    if not isinstance(formula, str):
+        raise MIWOLSError(
+            f"{role} must be a formula in a string, not {type(formula).__name__}."
+        )
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except Exception as error:  # Python's tokenizer raises several kinds.
+        raise MIWOLSError(
+            f"{role} is not a valid formula: {error}\nA name with spaces or other "
+            'signs goes inside Q("...").'
+        ) from error
+
+    def resolved(terms: list[patsy.Term]) -> list[Term]:
+        return [
+            tuple(_Resolver(sample, namespace).resolve(f.code) for f in term.factors)
+            for term in terms
+        ]
+
+    return resolved(description.lhs_termlist), resolved(description.rhs_termlist)
+
+
+def _called(node: ast.AST) -> str | None:
+    """Give the name of the plain function that a node calls, if any."""
+    is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    return node.func.id if is_call else None  # type: ignore[attr-defined]
+
+
+class _Resolver(ast.NodeTransformer):
+    """Rewrite one factor's code, collecting the columns and outside names."""
+
+    def __init__(self, sample: Sample, namespace: Namespace) -> None:
+        self.sample = sample
+        self.outside = namespace
+        self.variables: list[str] = []
+        self.masks: list[tuple[str, tuple[str, ...]]] = []
+        self.namespace: dict[str, Any] = {}
+
+    def resolve(self, source: str) -> Expression:
+        try:
+            tree = ast.parse(source, mode="eval").body
+        except SyntaxError as error:
+            raise MIWOLSError(
+                f"The term {source!r} is not valid Python. Join terms with +, and "
+                f'put a name with spaces or other signs inside Q("{source}").'
+            ) from error
+        coding = None
+        if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
+            options = ast.Call(ast.Name(CODING), tree.args[1:], tree.keywords)
+            coding, tree = ast.unparse(self._options(options)), tree.args[0]
+        code = ast.unparse(self.visit(tree))
+        if not self.variables and not self.masks:
+            if source.isidentifier():
+                raise self.sample.unknown(source)
+            raise MIWOLSError(
+                f"The term {source!r} uses no column of the data. Add its values to "
+                "the data, one column each, and name those in the formula."
+            )
+        if code == "_m0" and coding is None:
+            function, names = self.masks[0]
+            return Expression.indicator(names, function)
+        if source == "Intercept":
+            return Expression.column(source)
+        variables, masks = tuple(self.variables), tuple(self.masks)
+        return Expression(source, code, variables, masks, coding, self.namespace)
+
+    def _options(self, call: ast.Call) -> ast.Call:
+        """Resolve C()'s options, where `Treatment` is never the column."""
+
+        def option(node: ast.expr) -> Any:
+            if isinstance(node, ast.Name):
+                return self._outside_name(node)
+            return self.visit(node)
+
+        call.args = [option(argument) for argument in call.args]
+        for keyword in call.keywords:
+            keyword.value = option(keyword.value)
+        return call
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = _called(node)
+        if function == "Q" and len(node.args) == 1:
+            return self._variable(self._quoted(node))
+        if function in ("missing", "observed"):
+            return self._mask(function, node)
+        if isinstance(node.func, ast.Name):
+            self._outside_name(node.func, called=True)
+        else:
+            node.func = self.visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name = self._column(node)
+        return self._outside_name(node) if name is None else self._variable(name)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if ast.unparse(node) in self.sample.names:
+            raise MIWOLSError(
+                f"Column {ast.unparse(node)!r} has a dot in its name. "
+                f'Write Q("{ast.unparse(node)}") in the formula.'
+            )
+        base = node.value
+        if isinstance(base, ast.Name) and inspect.ismodule(self.outside.get(base.id)):
+            self._outside_name(base)
+            return node
+        return self.visit_Subscript(node)
+
+    def visit_Subscript(self, node: ast.Subscript | ast.Attribute) -> ast.AST:
+        name = self._column(node)
+        return self.generic_visit(node) if name is None else self._variable(name)
+
+    def visit_Lambda(self, node: ast.AST) -> ast.AST:
+        raise MIWOLSError(
+            f"A formula cannot hold {ast.unparse(node)!r}. Define a function outside "
+            "the formula and call it."
+        )
+
+    visit_ListComp = visit_SetComp = visit_Lambda
+    visit_DictComp = visit_GeneratorExp = visit_Lambda
+
+    def _column(self, node: ast.expr) -> str | None:
+        """Name the column that a node means: in the data, or the caller's array."""
+        if isinstance(node, ast.Name) and (found := self.sample.find(node.id)):
+            return found
+        names = [part.id for part in ast.walk(node) if isinstance(part, ast.Name)]
+        if any(self.sample.find(n) or n not in self.outside for n in names):
+            return None
+        source = ast.unparse(node)
+        values = self._evaluate(source)
+        is_vector = isinstance(values, pd.Series) or (
+            isinstance(values, np.ndarray | list | pd.Categorical)
+            and np.ndim(values) == 1
+        )
+        if not is_vector or len(values) != len(self.sample.full_index):
+            return None
+        self.sample.columns[source] = self.sample.per_row(values, source)
+        return source
+
+    def _evaluate(self, source: str) -> Any:
+        try:
+            return patsy.EvalEnvironment([self.outside]).eval(source)
+        except Exception as error:
+            raise MIWOLSError(
+                f"Cannot evaluate {source!r} in the formula: {error!r}."
+            ) from error
+
+    def _quoted(self, call: ast.Call) -> str:
+        return str(self._evaluate(ast.unparse(call.args[0])))
+
+    def _variable(self, name: str) -> ast.Name:
+        self.sample.column(name)
+        if name not in self.variables:
+            self.variables.append(name)
+        return ast.Name(f"_x{self.variables.index(name)}")
+
+    def _mask(self, function: str, call: ast.Call) -> ast.Name:
+        inner = _Resolver(self.sample, self.outside)
+        arguments = [inner.visit(argument) for argument in call.args]
+        if not inner.variables or not all(isinstance(a, ast.Name) for a in arguments):
+            raise MIWOLSError(
+                f"{function}() takes the names of columns, as in {function}(income)."
+            )
+        self.masks.append((function, tuple(inner.variables)))
+        return ast.Name(f"_m{len(self.masks) - 1}")
+
+    def _outside_name(self, node: ast.Name, called: bool = False) -> ast.Name:
+        name = node.id
+        if name in self.outside and (callable(self.outside[name]) or not called):
+            value = self.outside[name]
+            # A copy keeps later edits to a list of knots out of the fit.
+            mutable = isinstance(value, list | dict | set | np.ndarray)
+            self.namespace[name] = copy.copy(value) if mutable else value
+        elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
+            if called or name in ("np", "pd"):
+                raise MIWOLSError(
+                    f"The formula uses {name!r}, which is not defined. Import or "
+                    "define it first: for a logarithm, import numpy as np and write "
+                    "np.log(x)."
+                )
+            raise self.sample.unknown(name)
+        return node

@@ -1,0 +1,77 @@
+"""Blake's pattern approach: a separate copy of a design per missingness pattern."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from miwols._errors import MIWOLSError, count
+from miwols._formula.design import Design
+from miwols._formula.parse import Expression
+from miwols._formula.terms import Coder, DesignColumn
+from miwols._limits import check_size
+from miwols._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Pattern:
+    absent: tuple[str, ...]
+    rows: Array
+
+    @property
+    def label(self) -> str:
+        return f"no {', '.join(self.absent)}" if self.absent else "complete"
+
+
+def by_pattern(
+    design: Design, variables: tuple[str, ...], z: Array, coder: Coder
+) -> Design:
+    """Cross every column with the patterns in which `variables` are missing."""
+    sample = design.sample
+    partial = [name for name in variables if sample.column(name).missing.any()]
+    if not partial:
+        return design
+    masks = np.column_stack([sample.column(name).missing for name in partial])
+    shapes, codes = np.unique(masks, axis=0, return_inverse=True)
+    patterns = [
+        _Pattern(tuple(np.array(partial)[shape].tolist()), codes.ravel() == i)
+        for i, shape in enumerate(shapes)
+    ]
+    for pattern in patterns:
+        _refuse_thin(pattern, design, z)
+    base = [*design.columns, *design.omitted]
+    check_size(len(sample), len(base) * len(patterns), "the split by pattern")
+    candidates = []
+    for pattern in patterns:
+        member = coder.factor(_membership(pattern, partial))
+        for column in base:
+            name = f"{member.name}:{column.name}" if column.parts else member.name
+            parts = ((member, 0), *column.parts)
+            candidates.append(DesignColumn(name, column.term, parts, "implied"))
+    # The pooled columns are sums of their copies on every pattern that was seen, so
+    # as omitted columns they expose an unseen pattern in new data.
+    pooled = [replace(column, origin="pooled") for column in base]
+    return Design.of([*candidates, *pooled], sample)
+
+
+def _membership(pattern: _Pattern, partial: list[str]) -> Expression:
+    masks = tuple(
+        ("missing" if name in pattern.absent else "observed", (name,))
+        for name in partial
+    )
+    code = " * ".join(f"_m{i}" for i in range(len(masks)))
+    return Expression(f"pattern[{pattern.label}]", code, masks=masks)
+
+
+def _refuse_thin(pattern: _Pattern, design: Design, z: Array) -> None:
+    rows, treated = int(pattern.rows.sum()), int(z[pattern.rows].sum())
+    needed = sum(
+        column.origin != "indicator" and not column.variables & set(pattern.absent)
+        for column in design.columns
+    )
+    if rows <= needed or treated in (0, rows):
+        raise MIWOLSError(
+            f"The missingness pattern [{pattern.label}] is too thin to fit: it has "
+            f"{count(rows)}, {treated:,} treated, for {count(needed, 'coefficient')}. "
+            "Each pattern needs both arms and more rows than coefficients. Use "
+            "missing='indicator', or fewer partly missing confounders."
+        )

@@ -1,0 +1,114 @@
+"""Choose the rows to analyse, and count those left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, Note, check_option, count, listing
+from miwols._formula.evaluate import numbers_of
+from miwols._formula.formulas import Formulas
+from miwols._typing import Array, Missing
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """
+    The rows used, out of `offered`.
+
+    `missing_counts` counts each confounder's missing values among the `answered`
+    rows, which are those with an outcome and a treatment.
+    """
+
+    sample: Sample
+    missing: Missing
+    sample_weights: Array | None
+    offered: int
+    answered: int
+    missing_counts: dict[str, int]
+    notes: tuple[Note, ...]
+
+    @property
+    def dropped(self) -> int:
+        return self.offered - len(self.sample)
+
+
+def select_rows(
+    sample: Sample, stages: Sequence[Formulas], missing: Missing, sample_weights: Any
+) -> Selection:
+    check_option("missing", missing, get_args(Missing))
+    offered, notes = len(sample), []
+    _require_rows(
+        sample, "The data has no rows. Check how it was read, and any subset."
+    )
+    responses = tuple(
+        dict.fromkeys(
+            name for f in stages for name in (*f.outcome.columns, *f.treatment.columns)
+        )
+    )
+    confounders = tuple(dict.fromkeys(name for f in stages for name in f.confounders))
+    if missing == "raise" and (gaps := _gaps(sample, (*responses, *confounders))):
+        raise MIWOLSError(
+            f"missing='raise', and values are missing in {gaps}. Use missing="
+            "'indicator' to keep the rows, or missing='drop' for complete cases."
+        )
+
+    if gaps := _gaps(sample, responses):
+        sample = sample.take(~sample.missing(responses))
+        _require_rows(
+            sample,
+            f"No rows have both an outcome and a treatment: values are missing in "
+            f"{gaps}. Check how those columns were read.",
+        )
+        text = (
+            f"Dropped {count(offered - len(sample))} with a missing outcome or "
+            f"treatment, which the method does not cover: {gaps}."
+        )
+        notes.append(Note(text, warns=True))
+    answered = len(sample)
+    counts = {name: int(sample.column(name).missing.sum()) for name in confounders}
+
+    if missing == "drop" and (gaps := _gaps(sample, confounders)):
+        sample = sample.take(~sample.missing(confounders))
+        _require_rows(
+            sample,
+            f"No rows are complete: values are missing in {gaps}. Use "
+            "missing='indicator', or fewer confounders.",
+        )
+        notes.append(
+            Note(f"Dropped {count(answered - len(sample))} with a missing confounder.")
+        )
+
+    weights = None
+    if sample_weights is not None:
+        weights = _read_weights(sample, sample_weights)
+        if zeros := int((weights == 0).sum()):
+            sample, weights = sample.take(weights > 0), weights[weights > 0]
+            notes.append(Note(f"Dropped {count(zeros)} with a sample weight of 0."))
+    return Selection(sample, missing, weights, offered, answered, counts, tuple(notes))
+
+
+def _require_rows(sample: Sample, message: str) -> None:
+    if not len(sample):
+        raise MIWOLSError(message)
+
+
+def _gaps(sample: Sample, names: tuple[str, ...]) -> str:
+    """Describe the columns that have missing values; empty if none has."""
+    counts = {name: int(sample.column(name).missing.sum()) for name in names}
+    return listing((f"{name} ({n:,})" for name, n in counts.items() if n), quote=False)
+
+
+def _read_weights(sample: Sample, values: Any) -> Array:
+    column = sample.per_row(values, "sample_weights")
+    weights = numbers_of(column)
+    if bad := int((~np.isfinite(weights) | (weights < 0)).sum()):
+        raise MIWOLSError(
+            f"The sample weights {column.name!r} are missing, negative or infinite in "
+            f"{count(bad)}. Correct them, or leave those rows out with subset=."
+        )
+    if not weights.any():
+        raise MIWOLSError(f"The sample weights {column.name!r} are all 0. Check them.")
+    return weights

@@ -1,0 +1,138 @@
+"""Add the indicator companions to terms, and have patsy code them as columns."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import patsy
+
+from miwols._data.sample import Sample
+from miwols._errors import Note
+from miwols._formula.factors import Factor, MissingLevelContrast, learn_factor
+from miwols._formula.parse import Expression, Term
+from miwols._limits import check_size
+
+# Where a column came from. Only a written one is reported when it is redundant.
+Origin = Literal["written", "indicator", "implied", "blip", "pooled"]
+
+
+@dataclass(frozen=True, eq=False)
+class DesignColumn:
+    """
+    How to compute one column: a product over factors.
+
+    Each part pairs a numeric factor with one of its columns, or a categorical
+    factor with the number that each level stands for.
+    """
+
+    name: str
+    term: str
+    parts: tuple[tuple[Factor, Any], ...]
+    origin: Origin
+
+    @property
+    def variables(self) -> set[str]:
+        """The columns of the data whose values, not missingness, this uses."""
+        return {v for factor, _ in self.parts for v in factor.expression.variables}
+
+
+class Coder:
+    """Turns terms into design columns, evaluating each factor only once."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.notes: list[Note] = []
+        self._factors: dict[str, Factor] = {}
+
+    def factor(self, expression: Expression) -> Factor:
+        if expression.name not in self._factors:
+            learned = learn_factor(expression, self.sample, self.notes)
+            self._factors[expression.name] = learned
+        return self._factors[expression.name]
+
+    def columns(self, terms: list[Term]) -> list[DesignColumn]:
+        written = [tuple(self.factor(e) for e in term) for term in terms]
+        if not written:
+            return []
+        expanded = {
+            frozenset(version): version
+            for term in written
+            for version in self._versions(term)
+        }
+        self._check_width(list(expanded.values()))
+        return list(_coded(list(expanded.values()), set(map(frozenset, written))))
+
+    def _versions(self, term: tuple[Factor, ...]) -> Iterator[tuple[Factor, ...]]:
+        """Yield a term, then with each set of filled factors as indicators."""
+        choices = [
+            (factor, self.factor(Expression.indicator(factor.partial)))
+            if factor.is_filled
+            else (factor,)
+            for factor in term
+        ]
+        check_size(len(self.sample), math.prod(map(len, choices)), _term_name(term))
+        for version in itertools.product(*choices):
+            yield tuple(dict.fromkeys(version))
+
+    def _check_width(self, terms: list[tuple[Factor, ...]]) -> None:
+        """Bound the width from below, before patsy allocates its contrasts."""
+        widths = {
+            _term_name(term): math.prod(
+                f.values.shape[1] if f.levels is None else max(len(f.levels) - 1, 1)
+                for f in term
+            )
+            for term in terms
+        }
+        widest = max(widths, key=lambda name: widths[name])
+        check_size(len(self.sample), sum(widths.values()), repr(widest))
+
+
+def _term_name(term: tuple[Factor, ...]) -> str:
+    return ":".join(factor.name for factor in term) or "Intercept"
+
+
+def _coded(
+    terms: list[tuple[Factor, ...]], written: set[frozenset[Factor]]
+) -> Iterator[DesignColumn]:
+    """Ask patsy for the coding, showing it one row as it needs only the shapes."""
+    lookups, example = {}, {}
+    for factor in {factor for term in terms for factor in term}:
+        options = {}
+        if factor.levels is not None:
+            options = {
+                "force_categorical": True,
+                "contrast": MissingLevelContrast(factor),
+                "levels": range(len(factor.levels) + bool(factor.partial)),
+            }
+        lookups[factor] = patsy.LookupFactor(factor.name, **options)
+        example[factor.name] = factor.values[:1]
+    by_term = {patsy.Term([lookups[f] for f in term]): term for term in terms}
+    [info] = patsy.design_matrix_builders(
+        [list(by_term)], lambda: iter([example]), patsy.EvalEnvironment([])
+    )
+    names = iter(info.column_names)
+    for patsy_term, subterms in info.term_codings.items():
+        term = by_term[patsy_term]
+        for subterm in subterms:
+            choices = [
+                _choices(factor, subterm.contrast_matrices.get(lookups[factor]))
+                for factor in term
+                if lookups[factor] in subterm.factors
+            ]
+            # In patsy's column order the leftmost factor varies fastest.
+            for parts in itertools.product(*reversed(choices)):
+                added = frozenset(term) not in written or any(
+                    factor.levels is not None and factor.partial and part[-1]
+                    for factor, part in parts
+                )
+                origin: Origin = "indicator" if added else "written"
+                yield DesignColumn(next(names), _term_name(term), parts[::-1], origin)
+
+
+def _choices(factor: Factor, contrast: Any) -> list[tuple[Factor, Any]]:
+    if contrast is None:
+        return [(factor, i) for i in range(factor.values.shape[1])]
+    return [(factor, np.array(scores, dtype=float)) for scores in contrast.matrix.T]
