@@ -1,0 +1,28 @@
+"""Doubly robust causal effects when confounders are partly missing."""
+
+from miwols import datasets
+from miwols._errors import MIWOLSError, MIWOLSWarning
+from miwols._limits import limits
+from miwols._models.comparators import AIPWModel, GEstimationModel
+from miwols._models.compare import compare
+from miwols._models.wols import MIWOLSModel
+from miwols._results.results import MIWOLSResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AIPWModel",
+    "GEstimationModel",
+    "MIWOLSError",
+    "MIWOLSModel",
+    "MIWOLSResults",
+    "MIWOLSWarning",
+    "compare",
+    "datasets",
+    "limits",
+]
+
+# Pickles then name these classes by their public path, which never changes.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

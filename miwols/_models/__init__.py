@@ -1,0 +1,1 @@
+"""The model classes, which join formulas to the numerical layer."""

@@ -1,0 +1,231 @@
+"""What the three single-stage models share."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel, Model
+
+from miwols._data.sample import Sample
+from miwols._errors import UnsupportedError, emit, explain_keywords
+from miwols._formula.formulas import Formulas, array_formulas, parse_formulas
+from miwols._formula.parse import caller_namespace
+from miwols._formula.selection import select_rows
+from miwols._formula.specification import specify
+from miwols._models.analysis import Analysis
+from miwols._models.covariance import choose_covariance
+from miwols._models.fit import Fit
+from miwols._numerics.weighting import WeightFunction
+from miwols._results.results import MIWOLSResults
+from miwols._results.storage import pack, unpack
+from miwols._typing import Array, CovType, Missing
+
+
+class CausalModel(LikelihoodModel):  # type: ignore[misc]
+    """
+    A model of one binary treatment.
+
+    statsmodels' constructor is not called: it would copy and scan the outcome
+    design, which fitting does not need. `exog` and `data` are built on request.
+    """
+
+    _method: ClassVar[str]
+    _analysis: Analysis
+    formula: str | None = None
+
+    @explain_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        treatment: Any,
+        exog_propensity: Any = None,
+        exog_blip: Any = None,
+        missing: Missing = "indicator",
+        treated: Any = None,
+        propensity: Any = None,
+        sample_weights: Any = None,
+    ) -> None:
+        sample, formulas = array_formulas(
+            endog, treatment, exog, exog_blip, exog_propensity
+        )
+        self._build(
+            sample, formulas, self._method, missing, treated, propensity, sample_weights
+        )
+
+    @classmethod
+    @explain_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        treatment: str,
+        blip: str = "~ 1",
+        missing: Missing = "indicator",
+        treated: Any = None,
+        propensity: Any = None,
+        sample_weights: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """
+        Build the model from formulas.
+
+        The arguments are those of `MIWOLSModel.from_formula`, less ``weighting``.
+        """
+        sample = Sample.of(data, subset)
+        formulas = parse_formulas(
+            sample, caller_namespace(eval_env), formula, treatment, blip
+        )
+        model = cls.__new__(cls)
+        model.formula = formula
+        model._build(
+            sample, formulas, cls._method, missing, treated, propensity, sample_weights
+        )
+        return model
+
+    def _build(
+        self,
+        sample: Sample,
+        formulas: Formulas,
+        method: str | WeightFunction,
+        missing: Missing,
+        treated: Any,
+        propensity: Any,
+        sample_weights: Any,
+    ) -> None:
+        selection = select_rows(sample, [formulas], missing, sample_weights)
+        self._analysis = Analysis(
+            specify(selection, formulas, treated, propensity), method
+        )
+        emit(self._analysis.spec.notes)
+
+    @classmethod
+    def _of(cls, analysis: Analysis) -> Self:
+        model = cls.__new__(cls)
+        model._analysis = analysis
+        return model
+
+    @explain_keywords
+    def fit(
+        self,
+        cov_type: CovType = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        adjust_propensity: bool = True,
+    ) -> MIWOLSResults:
+        """
+        Fit the treatment model and solve the estimating equations.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"}
+            The covariance. With small samples or extreme weights, use ``"HC2"``
+            and ``use_t=True``.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``groups`` (a column's name, or a label for each row
+            of the original data) and ``use_correction`` (True). For
+            ``"bootstrap"``: ``reps`` (1000), ``seed``, ``groups``, ``n_jobs`` (as
+            in joblib) and ``progress`` (True).
+        use_t : bool, optional
+            Whether to use the t distribution. With ``"HC2"`` each coefficient or
+            contrast has Satterthwaite's degrees of freedom. Otherwise they are
+            statsmodels': rows less coefficients, or clusters less one.
+        adjust_propensity : bool
+            Whether the sandwich allows for the estimated propensities. If False,
+            the weights count as known, as in statsmodels' WLS.
+
+        Returns
+        -------
+        MIWOLSResults
+            The estimates and everything derived from them.
+        """
+        sample = self._analysis.spec.sample
+        covariance = choose_covariance(
+            sample, cov_type, cov_kwds, use_t, adjust_propensity
+        )
+        fit = Fit.of(self._analysis, covariance)
+        fit.check()
+        emit(fit.notes)
+        return MIWOLSResults(self, fit)
+
+    @property
+    def endog(self) -> Array:
+        """The outcome in the rows used."""
+        return self._analysis.spec.y.copy()
+
+    @cached_property
+    def exog(self) -> Array:
+        """The outcome design: the treatment-free columns, then the blip's times z."""
+        spec = self._analysis.spec
+        return np.hstack(
+            [spec.free.matrix, spec.treatment.z[:, None] * spec.blip.matrix]
+        )
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._analysis.spec.outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of `exog`."""
+        return self._analysis.spec.free.names + self._analysis.spec.blip_names
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the design has an intercept, else 0."""
+        return int(any(not column.parts for column in self._analysis.spec.free.columns))
+
+    @cached_property
+    def data(self) -> Any:
+        """The labelled design, in the form that statsmodels' tools expect."""
+        index = self._analysis.spec.sample.index
+        endog = pd.Series(self.endog, index, name=self.endog_names)
+        exog = pd.DataFrame(self.exog, index, self.exog_names, copy=False)
+        data = Model(endog, exog, hasconst=False).data
+        data.param_names = self._analysis.param_names
+        return data
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """
+        Multiply a design by coefficients.
+
+        Parameters
+        ----------
+        params : array_like
+            One coefficient per column of `exog`.
+        exog : array_like, optional
+            A design like the model's own, which is the default.
+
+        Returns
+        -------
+        ndarray
+            The linear prediction.
+        """
+        return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+
+    def _no_likelihood(self, params: Any) -> NoReturn:
+        """Refuse, since this estimator maximises no likelihood."""
+        raise UnsupportedError(
+            f"{type(self).__name__} solves estimating equations and has no likelihood. "
+            "Use wald_test() on the results to compare models."
+        )
+
+    loglike = score = hessian = information = _no_likelihood
+
+    def __getstate__(self) -> dict[str, Any]:
+        analysis = self._analysis
+        return pack(
+            specification=analysis.spec, method=analysis.method, formula=self.formula
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        contents = unpack(state)
+        self._analysis = Analysis(contents["specification"], contents["method"])
+        self.formula = contents["formula"]

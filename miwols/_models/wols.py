@@ -1,0 +1,247 @@
+"""Missing-indicator weighted least squares."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from miwols._data.sample import Sample
+from miwols._errors import explain_keywords
+from miwols._formula.formulas import array_formulas, parse_formulas
+from miwols._formula.parse import caller_namespace
+from miwols._models.analysis import check_weighting
+from miwols._models.base import CausalModel
+from miwols._numerics.weighting import WeightFunction
+from miwols._typing import Array, Missing
+
+WeightingName = Literal["abs", "ipw", "sipw", "unw"]
+
+
+class MIWOLSModel(CausalModel):
+    r"""
+    Doubly robust weighted regression with partly missing confounders.
+
+    Most analyses start from `from_formula`. This constructor takes arrays, in
+    which NaN is missing. It adds an intercept to each design that has none.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome.
+    exog : array_like
+        The treatment-free model's columns, without the treatment.
+    treatment : array_like
+        The treatment, with two levels.
+    exog_propensity : array_like, optional
+        The treatment model's columns. Needed unless the weighting is ``"unw"`` or
+        `propensity` is given.
+    exog_blip : array_like, optional
+        The columns that modify the effect. By default it is constant.
+    weighting, missing, treated, propensity, sample_weights : optional
+        As in `from_formula`.
+
+    Notes
+    -----
+    With :math:`B` the treatment-free design, :math:`P` the blip design and
+    :math:`X = [B, zP]`, the estimate solves
+
+    .. math:: \sum_i w(z_i, \hat p_i)\, X_i\, (y_i - X_i^\top \theta) = 0,
+
+    where :math:`\hat p` comes from a logistic regression. If the weights satisfy
+    :math:`p\,w(1, p) \propto (1 - p)\,w(0, p)`, the blip is consistent when either
+    the treatment model or the treatment-free model is right.
+
+    `loglike` and its derivatives belong to a weighted Gaussian working model.
+    They are no basis for AIC or likelihood-ratio tests.
+
+    Examples
+    --------
+    >>> import miwols
+    >>> nhefs = miwols.datasets.load_nhefs().dropna(subset="wt82_71")
+    >>> res = miwols.MIWOLSModel.from_formula(
+    ...     "wt82_71 ~ sex + age + income", nhefs, treatment="qsmk ~ sex + age + income"
+    ... ).fit()
+    >>> res.params.index.tolist()
+    ['Intercept', 'sex', 'age', 'income', 'missing(income)', 'qsmk']
+    """
+
+    @explain_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        treatment: Any,
+        exog_propensity: Any = None,
+        exog_blip: Any = None,
+        weighting: WeightingName | WeightFunction = "abs",
+        missing: Missing = "indicator",
+        treated: Any = None,
+        propensity: Any = None,
+        sample_weights: Any = None,
+    ) -> None:
+        check_weighting(weighting)
+        sample, formulas = array_formulas(
+            endog, treatment, exog, exog_blip, exog_propensity
+        )
+        self._build(
+            sample, formulas, weighting, missing, treated, propensity, sample_weights
+        )
+
+    @classmethod
+    @explain_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        treatment: str,
+        blip: str = "~ 1",
+        weighting: WeightingName | WeightFunction = "abs",
+        missing: Missing = "indicator",
+        treated: Any = None,
+        propensity: Any = None,
+        sample_weights: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """
+        Build the model from formulas, written as if nothing were missing.
+
+        Parameters
+        ----------
+        formula : str
+            The outcome and the treatment-free terms, as in ``"y ~ age + income"``.
+            Formulas are Python code, so never take one from an untrusted source.
+        data : DataFrame
+            A pandas or Polars frame, an Arrow table or a dict of columns.
+        subset : array_like, optional
+            The rows to use: booleans, or labels of the index.
+        treatment : str
+            The treatment model, as in ``"z ~ age + income"``. With `propensity`
+            or ``weighting="unw"``, the column's name alone will do.
+        blip : str
+            The terms that the effect varies with. Any that the treatment-free
+            model lacks are added to it.
+        weighting : {"abs", "ipw", "sipw", "unw"} or callable
+            Overlap, inverse probability, stabilised or no weights, or a function
+            ``w(z, p)`` of two arrays.
+        missing : {"indicator", "pattern", "drop", "raise"}
+            For missing confounders: add indicators, fit each missingness pattern
+            its own coefficients, keep the complete cases, or refuse. Rows with no
+            outcome or treatment are dropped with a warning, except by ``"raise"``.
+        treated : optional
+            The treated level. By default 1, True or "yes", else the second level.
+        propensity : str, float or array_like, optional
+            Known probabilities of treatment, as in a trial.
+        sample_weights : str or array_like, optional
+            Survey weights: a column's name or a value per row.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where the formulas find names that are not columns. By default the
+            caller's; 1 is its caller's, and -1 is nowhere.
+
+        Returns
+        -------
+        MIWOLSModel
+            The model, ready to `fit`.
+        """
+        check_weighting(weighting)
+        sample = Sample.of(data, subset)
+        formulas = parse_formulas(
+            sample, caller_namespace(eval_env), formula, treatment, blip
+        )
+        model = cls.__new__(cls)
+        model.formula = formula
+        model._build(
+            sample, formulas, weighting, missing, treated, propensity, sample_weights
+        )
+        return model
+
+    def _working(self, params: Any) -> tuple[Array, Array, float]:
+        """Give the weights, weighted residuals and variance that fits them best."""
+        weights, resid = self._analysis.weights, self.endog - self.predict(params)
+        return weights, weights * resid, weights @ resid**2 / np.count_nonzero(weights)
+
+    def loglike(self, params: Any) -> float:  # type: ignore[override]
+        """
+        Give the working log-likelihood, with the variance concentrated out.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        float
+            The value that statsmodels' WLS gives with the fitted weights.
+        """
+        weights, _, variance = self._working(params)
+        positive = weights[weights > 0]
+        return float(-np.sum(1 + np.log(2 * np.pi * variance / positive)) / 2)
+
+    def score_obs(self, params: Any) -> Array:
+        """
+        Give each row's contribution to `score`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            A row per observation and a column per coefficient.
+        """
+        _, weighted, variance = self._working(params)
+        return self.exog * (weighted / variance)[:, None]
+
+    def score(self, params: Any) -> Array:  # type: ignore[override]
+        """
+        Give the gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            Zero at the estimate.
+        """
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: Any) -> Array:  # type: ignore[override]
+        """
+        Give the second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            A square matrix. Its inverse is not a valid covariance here.
+        """
+        (weights, _, variance), score = self._working(params), self.score(params)
+        curvature = self.exog.T * weights @ self.exog / variance
+        return 2 * np.outer(score, score) / np.count_nonzero(weights) - curvature
+
+    def information(self, params: Any) -> Array:  # type: ignore[override]
+        """
+        Give the observed information of the working model.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            The negative of `hessian`.
+        """
+        return -self.hessian(params)

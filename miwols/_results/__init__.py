@@ -1,0 +1,1 @@
+"""Fitted results, their summary and their saved form."""

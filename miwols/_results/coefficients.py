@@ -1,0 +1,339 @@
+"""The part of the results that follows statsmodels: coefficients and tests."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from miwols._errors import (
+    MIWOLSError,
+    UnsupportedError,
+    check_alpha,
+    check_option,
+    explain_keywords,
+    listing,
+    warn,
+)
+from miwols._models.fit import Fit, shape
+from miwols._numerics.bootstrap import Bootstrap
+from miwols._numerics.estimate import Estimate, fixed_df
+from miwols._typing import Array
+
+
+class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
+    """Coefficients, their covariance and tests, all with pandas labels."""
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self._fit, self._spec = fit, fit.analysis.spec
+        self._names = pd.Index(fit.analysis.param_names)
+        root = fit.params.root
+        cov = pd.DataFrame(root.T @ root, self._names, self._names)
+        super().__init__(model, self._series(fit.params.value), cov)
+        covariance = fit.covariance
+        self.cov_kwds: dict[str, Any] = {}
+        if isinstance(covariance, Bootstrap):
+            self.cov_type = "bootstrap"
+            self.cov_kwds["reps"] = len(covariance.seeds) + covariance.failed
+            self.cov_kwds["failed"] = covariance.failed
+        else:
+            self.cov_type = covariance.cov_type
+            self.cov_kwds["adjust_propensity"] = covariance.adjust_propensity
+        if covariance.groups is not None:
+            self.cov_kwds["n_groups"] = int(covariance.groups.max()) + 1
+        self.nobs, width = shape(fit.analysis)
+        self.df_model, self.df_resid = width - model.k_constant, self.nobs - width
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether inference uses the t distribution, as chosen in ``fit``."""
+        return self._fit.params.df_of is not None
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(self._fit.param_rows.std_err)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self._series(self._fit.param_rows.statistic)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each coefficient being zero."""
+        return self._series(self._fit.param_rows.p_value)
+
+    @property
+    def df_inference(self) -> pd.Series:
+        """Each coefficient's t degrees of freedom; infinite without ``use_t``."""
+        df = self._fit.param_rows.df
+        return self._series(np.full(len(self._names), np.inf) if df is None else df)
+
+    @property
+    def blip_params(self) -> pd.Series:
+        """The causal part of ``params``: the treatment and its interactions."""
+        return self.params.iloc[self._fit.effect_positions]
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame | None:
+        """
+        The coefficients in each bootstrap replicate, or None for a sandwich.
+
+        A treatment-free coefficient is NaN where its level was not drawn.
+        """
+        draws = self._fit.params.draws
+        return (
+            None
+            if draws is None
+            else pd.DataFrame(draws, columns=self._names, copy=True)
+        )
+
+    @explain_keywords
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        cols: Sequence[int] | None = None,
+        *,
+        method: Literal["wald", "percentile"] = "wald",
+    ) -> pd.DataFrame:
+        """
+        Give a confidence interval for each coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        cols : sequence of int, optional
+            Positions of the coefficients wanted.
+        method : {"wald", "percentile"}
+            Use the standard error, or the quantiles of the bootstrap's draws.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper limits in column 1.
+        """
+        check_alpha(alpha)
+        check_option("method", method, ("wald", "percentile"))
+        draws = self._fit.params.draws
+        if method == "wald":
+            limits = np.array(self._fit.param_rows.interval(alpha))
+        elif draws is None:
+            raise MIWOLSError(
+                "Percentile intervals need draws. Use fit(cov_type='bootstrap')."
+            )
+        else:
+            limits = np.nanquantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        table = pd.DataFrame(limits.T, self._names)
+        return table if cols is None else table.iloc[list(cols)]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """
+        Give the covariance of the coefficients, or of contrasts of them.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``; `other` defaults to `r_matrix`.
+        column : int or sequence of int, optional
+            Positions of the coefficients wanted.
+        scale : float, optional
+            A factor to multiply the covariance by.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A labelled table if it is the whole covariance.
+        """
+        if cov_p is None:
+            cov_p = self.normalized_cov_params * (1 if scale is None else scale)
+        if r_matrix is None and column is None and other is None:
+            return cov_p
+        return super().cov_params(r_matrix, column, None, np.asarray(cov_p), other)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """
+        Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses, as in statsmodels: ``"qsmk + qsmk:sex = 0"``, a
+            matrix ``R``, or ``(R, q)``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use the t distribution; by default, as the fit does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With each contrast's own degrees of freedom in ``df_denom``.
+        """
+        estimate, null = self._hypothesis(r_matrix, cov_p, use_t)
+        rows = estimate.rows()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = (rows.value - null) / rows.std_err
+        shared = {"effect": rows.value, "sd": rows.std_err}
+        if rows.df is None:
+            return ContrastResults(
+                statistic=statistic,
+                df_denom=self.df_resid,
+                distribution="norm",
+                **shared,
+            )
+        df = rows.df[0] if np.ptp(rows.df) == 0 else rows.df
+        return ContrastResults(t=statistic, df_denom=df, **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """
+        Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses, as for `t_test`.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        invcov : array_like, optional
+            The inverse covariance of the contrasts, in place of the fit's.
+        use_f : bool, optional
+            Whether to use the F distribution; by default, if the fit uses t.
+        df_constraints : int, optional
+            The number of constraints, in place of their rank.
+        scalar : bool
+            Accepted for statsmodels' sake. The statistic is always a number.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A chi-squared or an F test.
+        """
+        estimate, null = self._hypothesis(r_matrix, cov_p, use_f)
+        if invcov is not None:
+            estimate.root = _root(np.linalg.pinv(np.atleast_2d(invcov)))
+        return joint_test(estimate, null, df_constraints)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """
+        Test each term's coefficients jointly.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms with one coefficient.
+        extra_constraints : sequence of (str, array_like), optional
+            Further named hypotheses.
+        combine_terms : sequence of str, optional
+            For each string, also test all terms whose name contains it.
+        scalar : bool
+            Accepted for statsmodels' sake. Statistics are always numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row per test.
+        """
+        spec, identity = self._spec, np.eye(len(self._names))
+        terms = [column.term for column in spec.free.columns]
+        terms += [spec.blip_name(column.term) for column in spec.blip.columns]
+        if self._fit.analysis.method == "aipw":
+            terms = list(self._names)
+        tests = [
+            (term, identity[[term == other for other in terms]])
+            for term in dict.fromkeys(terms)
+            if terms.count(term) > 1 or not skip_single
+        ]
+        for part in combine_terms or ():
+            tests.append((part, identity[[part in term for term in terms]]))
+        tests.extend(extra_constraints or ())
+        rows = []
+        for _, constraint in tests:
+            test = self.wald_test(constraint)
+            df = (test.df_num, test.df_denom) if self.use_t else (test.df_denom,)
+            rows.append((test.statistic, float(test.pvalue), *df))
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
+        table = pd.DataFrame(rows, [name for name, _ in tests], columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse, since differences between a confounder's levels are not causal."""
+        raise UnsupportedError(
+            "t_test_pairwise is not available: differences between a confounder's "
+            "levels are not causal. Use average_effect(by=...) or t_test()."
+        )
+
+    def _hypothesis(
+        self, r_matrix: Any, cov_p: Any, use_t: bool | None
+    ) -> tuple[Estimate, Array]:
+        # patsy parses these, whichever formula engine statsmodels is set to.
+        try:
+            parsed = patsy.DesignInfo(list(self._names)).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError, TypeError) as error:
+            raise MIWOLSError(
+                f"Cannot read the hypothesis: {error}\nWrite it in terms of "
+                f"{listing(self._names[::-1])}, or give one column per coefficient."
+            ) from error
+        params = self._fit.params
+        df_of = None if use_t is False else params.df_of
+        if use_t and df_of is None:
+            df_of = fixed_df(self.cov_kwds.get("n_groups", self.df_resid + 1) - 1)
+        root = params.root if cov_p is None else _root(np.asarray(cov_p))
+        estimate = Estimate(params.value, root, df_of).contrast(parsed.coefs)
+        return estimate, parsed.constants[:, 0]
+
+
+def _root(cov: Array) -> Array:
+    values, vectors = np.linalg.eigh(cov)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def joint_test(
+    estimate: Estimate, null: Array | float = 0.0, constraints: int | None = None
+) -> ContrastResults:
+    """Give statsmodels' form of a Wald test, an F test if the estimate uses t."""
+    statistic, rank, df = estimate.wald(null)
+    if rank < len(estimate.value):
+        warn(
+            f"The covariance of the {len(estimate.value)} constraints has rank {rank}, "
+            "so only that many are tested. Remove repeated constraints; with "
+            "clusters, test fewer constraints than there are clusters."
+        )
+    rank = constraints or rank
+    if df is not None:
+        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
+    return ContrastResults(
+        statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,)
+    )

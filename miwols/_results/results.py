@@ -1,0 +1,196 @@
+"""The results class that every single-stage model returns."""
+
+import warnings
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import Binomial
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.iolib.summary import Summary
+
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, UnsupportedError, check_alpha, explain_keywords
+from miwols._models.analysis import Analysis
+from miwols._models.fit import Fit
+from miwols._numerics.weighting import Weights
+from miwols._results.effects import EffectResults
+from miwols._results.storage import pack, unpack
+from miwols._results.summary import summarize
+from miwols._typing import Array
+
+
+class MIWOLSResults(EffectResults):
+    """
+    The results of fitting `MIWOLSModel`, `GEstimationModel` or `AIPWModel`.
+
+    A model's ``fit`` method makes these. ``save``, ``load`` and pickle keep the
+    rows used; open only files that you trust, since loading can run code.
+
+    Attributes
+    ----------
+    params : Series
+        The treatment-free coefficients, then the blip's. For AIPW, the average
+        effect alone.
+    nobs : int
+        The number of rows used.
+    cov_type : str
+        The covariance that ``fit`` was asked for.
+    cov_kwds : dict
+        Facts about it: ``adjust_propensity``, ``n_groups``, and for a bootstrap
+        ``reps`` and how many ``failed``.
+    """
+
+    def _per_row(self, values: Array, name: str | None = None) -> pd.Series:
+        return pd.Series(values, self._spec.sample.index, name=name, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The outcome model's prediction for each row used, as it was treated."""
+        return self._per_row(self._fit.analysis.solution.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less ``fittedvalues``, unweighted."""
+        return self._per_row(self._fit.analysis.solution.resid)
+
+    @property
+    def propensity(self) -> pd.Series | None:
+        """Each row's probability of treatment; None without a treatment model."""
+        assignment = self._fit.analysis.solution.assignment
+        if not assignment.has_propensity:
+            return None
+        return self._per_row(assignment.p, "propensity")
+
+    @property
+    def weights(self) -> pd.Series:
+        """
+        Each row's balancing weight, times its sample weight if there are any.
+
+        For G-estimation this is ``abs(z - p)``, and for AIPW the inverse probability.
+        """
+        return self._per_row(self._fit.analysis.weights, "weight")
+
+    @cached_property
+    def propensity_results(self) -> Any:
+        """The treatment model as statsmodels' ``GLMResults``; None if not fitted."""
+        design, logistic = self._spec.propensity, self._spec.problem.assignment.logistic
+        if design is None or logistic is None:
+            return None
+        # Built on request and from the converged coefficients: statsmodels' own
+        # iterations would take most of the time of a large fit.
+        options = {"start_params": logistic.basis.transform @ logistic.coef}
+        weights = self._spec.selection.sample_weights
+        model = GLM(
+            self._per_row(logistic.z, self._spec.treatment.label),
+            pd.DataFrame(
+                design.matrix, self._spec.sample.index, design.names, copy=True
+            ),
+            family=Binomial(),
+            var_weights=weights,
+        )
+        with warnings.catch_warnings():
+            if logistic.separated.any():  # Already reported, with the terms at fault.
+                warnings.simplefilter("ignore")
+                options = {}
+            return model.fit(
+                cov_type="nonrobust" if weights is None else "HC0", **options
+            )
+
+    @explain_keywords
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """
+        Predict the outcome from the outcome model.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows with the confounders and the treatment. A confounder may be
+            missing if the fit saw it missing. An array must have the columns of
+            ``model.exog``. By default, the rows used.
+        transform : bool
+            Whether to build the design from a table. If False, `exog` is taken
+            as the design itself.
+
+        Returns
+        -------
+        Series or ndarray
+            One prediction per row, on the index of a table.
+
+        Notes
+        -----
+        Predictions need the treatment-free model to be right. Only the effects
+        are doubly robust.
+        """
+        spec, coef = self._spec, self._fit.analysis.solution.coef
+        if exog is None:
+            return self.fittedvalues
+        if transform and not isinstance(exog, np.ndarray | list):
+            new = Sample.of(exog)
+            z = spec.treatment.factor.on(new, spec.sample)
+            design = np.hstack([spec.free.on(new), z[:, None] * spec.blip.on(new)])
+            return pd.Series(design @ coef, new.index)
+        design = np.atleast_2d(np.asarray(exog, dtype=float))
+        if design.shape[1] != len(coef) or not np.isfinite(design).all():
+            raise MIWOLSError(
+                f"A design needs the {len(coef)} columns of model.exog, with no "
+                "missing values. Pass a DataFrame with the original columns instead."
+            )
+        values = design @ coef
+        return (
+            pd.Series(values, exog.index) if isinstance(exog, pd.DataFrame) else values
+        )
+
+    @explain_keywords
+    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """
+        Describe the fit.
+
+        Parameters
+        ----------
+        title : str, optional
+            A title to replace the default.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        check_alpha(alpha)
+        return summarize(self._fit, alpha, title)
+
+    def remove_data(self) -> NoReturn:
+        """Refuse, since predictions, effects and diagnostics all need the rows."""
+        raise UnsupportedError(
+            "These results cannot work without their rows. To share them without the "
+            "data, export params, cov_params() and summary()."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, **pack(**fit_contents(self._fit))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model = state["model"]
+        MIWOLSResults.__init__(self, model, restore_fit(model._analysis, unpack(state)))
+
+
+def fit_contents(fit: Fit) -> dict[str, Any]:
+    """List what is saved of a fit, apart from its model."""
+    is_users = callable(fit.analysis.method)
+    return {
+        "covariance": fit.covariance,
+        "value": fit.value,
+        "root": fit.root,
+        "draws": fit.draws,
+        "notes": fit.notes,
+        "weights": tuple(fit.analysis.solution.multipliers[0]) if is_users else None,
+    }
+
+
+def restore_fit(analysis: Analysis, contents: dict[str, Any]) -> Fit:
+    if (weights := contents.pop("weights")) is not None:
+        analysis.saved_weights = Weights(*weights)
+    return Fit(analysis, **contents)

@@ -1,0 +1,165 @@
+"""
+statsmodels' Summary and SimpleTable, rendered so that names stay text.
+
+statsmodels does not escape HTML or quote CSV cells, and escapes only part of LaTeX.
+"""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "#$%&_{}"}
+    | {sign: f"${sign}$" for sign in "<>|"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # These would be read as part of a \\.
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+)
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    def inert(cell: str) -> str:
+        # A spreadsheet runs a cell that starts like a formula.
+        runs = re.match(r"\s*[-+=@]", cell) and not re.fullmatch(r"-[\d.e+-]+", cell)
+        return f"'{cell}" if runs else cell
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    return out.getvalue()
+
+
+class Table(SimpleTable):  # type: ignore[misc]
+    """A table of strings. `aligns` has an 'l' or an 'r' for each column."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        aligns: str,
+        title: str,
+        header: Sequence[str] | None = None,
+    ) -> None:
+        cells = [[_one_line(cell) for cell in row] for row in rows]
+        super().__init__(cells, headers=header, title=_one_line(title))
+        self._aligns, self._has_header = aligns, header is not None
+
+    def as_text(self, **options: Any) -> str:
+        rows = self.data
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        # The column of names takes up the slack, or gives way to the numbers.
+        stretch = 0 if self._has_header else 1
+        room = WIDTH - sum(widths) - 2 * (len(widths) - 1) + widths[stretch]
+        widths[stretch] = max(room, 8)
+        lines = []
+        for row in rows:
+            cells = list(row)
+            if len(cells[stretch]) > widths[stretch]:
+                lead = "".join(c.ljust(widths[0] + 2) for c in cells[:stretch])
+                lines.append(lead + cells[stretch])
+                cells[: stretch + 1] = [""] * (stretch + 1)
+            padded = (
+                cell.ljust(width) if align == "l" else cell.rjust(width)
+                for cell, width, align in zip(cells, widths, self._aligns, strict=True)
+            )
+            if line := "  ".join(padded).rstrip():
+                lines.append(line)
+        if self._has_header:
+            lines.insert(1, "-" * WIDTH)
+        title = [
+            line.center(WIDTH).rstrip() for line in textwrap.wrap(self.title, WIDTH)
+        ]
+        return "\n".join([*title, "=" * WIDTH, *lines, "=" * WIDTH])
+
+    def as_html(self, **options: Any) -> str:
+        lines = [
+            '<table class="simpletable">',
+            f"<caption>{_html(self.title)}</caption>",
+        ]
+        for i, row in enumerate(self.data):
+            tag = "th" if self._has_header and i == 0 else "td"
+            cells = (
+                f'<{tag} style="text-align: {"left" if align == "l" else "right"}">'
+                f"{_html(cell)}</{tag}>"
+                for cell, align in zip(row, self._aligns, strict=True)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        rows = [
+            " & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in self.data
+        ]
+        if self._has_header:
+            rows.insert(1, r"\midrule")
+        title = self.title.translate(_LATEX)
+        lines = [
+            rf"\begin{{tabular}}{{{self._aligns}}}",
+            rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{\textbf{{{title}}}}} \\",
+            *(r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"),
+        ]
+        return "\n".join(
+            [r"\begin{center}", *lines, r"\end{center}"] if center else lines
+        )
+
+    def as_csv(self, **options: Any) -> str:
+        return _csv([[self.title], *self.data])
+
+
+def _html(text: str) -> str:
+    # The span keeps Jupyter from reading the text between two dollars as maths.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+class Report(Summary):  # type: ignore[misc]
+    """Tables followed by numbered notes."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.add_extra_txt(
+            [f"[{i}] {_one_line(note)}" for i, note in enumerate(notes, 1)]
+        )
+
+    @property
+    def _notes(self) -> list[str]:
+        return ["Notes:", *self.extra_txt.splitlines()]
+
+    def as_text(self) -> str:
+        wrapper = textwrap.TextWrapper(
+            WIDTH, subsequent_indent="    ", break_on_hyphens=False
+        )
+        notes = "\n".join(_unbroken(wrapper, note) for note in self._notes)
+        return "\n\n".join([*(table.as_text() for table in self.tables), notes])
+
+    def as_html(self) -> str:
+        notes = "<br/>\n".join(map(_html, self._notes))
+        return "\n".join(
+            [*(table.as_html() for table in self.tables), f"<p>{notes}</p>"]
+        )
+
+    def as_latex(self) -> str:
+        notes = (rf"\noindent {note.translate(_LATEX)}" for note in self._notes)
+        return "\n\n".join(
+            [*(table.as_latex_tabular() for table in self.tables), *notes]
+        )
+
+    def as_csv(self) -> str:
+        notes = _csv([[note] for note in self._notes])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+def _unbroken(wrapper: textwrap.TextWrapper, note: str) -> str:
+    """Wrap a note, keeping a call such as fit(a, b) on one line for copying."""
+    glued = re.sub(r"\w\([^()]{1,50}\)", lambda call: call[0].replace(" ", "\0"), note)
+    return wrapper.fill(glued).replace("\0", " ")

@@ -1,0 +1,5 @@
+"""Example data."""
+
+from miwols.datasets._nhefs import load_nhefs
+
+__all__ = ["load_nhefs"]
