@@ -1,0 +1,28 @@
+import os
+
+import hypothesis
+import pytest
+
+import miwols
+from tests.helpers import make_frame
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+hypothesis.settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def frame():
+    return make_frame()
+
+
+@pytest.fixture
+def nhefs():
+    return miwols.datasets.load_nhefs().dropna(subset="wt82_71")
