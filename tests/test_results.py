@@ -104,7 +104,7 @@ def test_summary_contents(nhefs):
 
 def test_names_and_labels_stay_text(frame):
     labels = {
-        "a": "a",
+        "a": "0 first",
         "b": "<script>alert(1)</script>",
         "c": r'50% & \input{x}, "q"_$',
     }
@@ -124,6 +124,6 @@ def test_results_are_safe_from_later_changes_to_the_data(frame):
     assert frame.equals(original)
     expected = res.predict(original)
     frame.loc[:, ["x", "y"]] = 1.0
-    frame.sort_values("c", inplace=True)
+    frame.index = frame.index[::-1]
     assert res.predict(original).equals(expected)
     assert_allclose(res.fittedvalues + res.resid, original.y)

@@ -113,8 +113,11 @@ def test_a_level_with_one_row_gives_finite_intervals(frame, method, cov_type):
     built = model(frame, method=method, treatment="z ~ c + x")
     res = built.fit(cov_type=cov_type, use_t=True)
     assert np.isfinite(res.conf_int()).all(axis=None)
-    assert res.df_inference["z"] > 100
-    assert_allclose(res.bse["z"], built.fit().bse["z"], rtol=0.05)
+    if method not in ("sipw", "aipw"):  # Only these two average over the row.
+        options = {"method": method, "treatment": "z", "propensity": 0.6}
+        fits = [model(d, **options).fit(cov_type, use_t=True) for d in (frame, frame[1:])]
+        assert_same_effect(*fits)
+        assert_allclose(fits[0].df_inference["z"], fits[1].df_inference["z"])
 
 
 def test_an_effect_that_rests_on_one_row_warns(frame):

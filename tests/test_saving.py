@@ -56,7 +56,9 @@ def test_round_trip(frame, method, options):
 )
 def test_the_index_is_kept(frame, index):
     loaded = round_trip(fit(frame.set_axis(index)))
-    pd.testing.assert_index_equal(loaded.resid.index, index)
+    found = loaded.resid.index
+    assert found.equals(index)
+    assert (str(found.dtype), found.names) == (str(index.dtype), index.names)
 
 
 def test_new_process_with_a_notebooks_function(frame, tmp_path):
