@@ -115,7 +115,9 @@ def test_a_level_with_one_row_gives_finite_intervals(frame, method, cov_type):
     assert np.isfinite(res.conf_int()).all(axis=None)
     if method not in ("sipw", "aipw"):  # Only these two average over the row.
         options = {"method": method, "treatment": "z", "propensity": 0.6}
-        fits = [model(d, **options).fit(cov_type, use_t=True) for d in (frame, frame[1:])]
+        fits = [
+            model(d, **options).fit(cov_type, use_t=True) for d in (frame, frame[1:])
+        ]
         assert_same_effect(*fits)
         assert_allclose(fits[0].df_inference["z"], fits[1].df_inference["z"])
 

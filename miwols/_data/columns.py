@@ -39,17 +39,23 @@ class Column:
         return np.isnan(self.values) if self.kind == "number" else self.values < 0
 
     def take(self, rows: Array) -> "Column":
+        """Keep some rows, by position or by mask."""
+        if rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Several times faster than a scattered mask.
         return replace(self, values=self.values[rows])
 
+    @cached_property
     def level_counts(self) -> Array:
-        return np.bincount(self.values[~self.missing], minlength=len(self.levels))
+        return np.bincount(self.values + 1, minlength=len(self.levels) + 1)[1:]
 
     def as_labels(self) -> "Column":
         """Code the column by the levels that occur in it."""
         if self.kind == "number":
             codes, levels = pd.factorize(self.values, sort=True)
             return Column(self.name, "category", codes, tuple(map(_label, levels)))
-        used = np.flatnonzero(self.level_counts())
+        used = np.flatnonzero(self.level_counts)
+        if len(used) == len(self.levels):
+            return self
         return self.with_levels(tuple(self.levels[i] for i in used))
 
     def with_levels(self, levels: tuple[Any, ...]) -> "Column":

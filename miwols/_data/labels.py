@@ -42,7 +42,7 @@ def refuse_disguised(column: Column, as_category: bool = True) -> None:
     numeric = [bool(_NUMBER.fullmatch(label)) for label in text]
     if not _mostly_numbers(column, text, numeric):
         return
-    counts = column.level_counts()
+    counts = column.level_counts
     stray = [i for i, is_number in enumerate(numeric) if not is_number]
     commas = [label for label in text if "," in label]
     if stray:
@@ -71,7 +71,7 @@ def _mostly_numbers(column: Column, text: list[str], numeric: list[bool]) -> boo
         # give it to a measurement with one labelled code, such as 'refused'.
         has_text = any(isinstance(level, str) for level in column.levels)
         return has_text and sum(numeric) > _FEW_LEVELS
-    counts = column.level_counts()
+    counts = column.level_counts
     real = [i for i, label in enumerate(text) if not marks_no_value(label)]
     if any(numeric) and (
         2 * sum(numeric) >= len(real) or 2 * counts[numeric].sum() >= counts[real].sum()
@@ -83,7 +83,7 @@ def _mostly_numbers(column: Column, text: list[str], numeric: list[bool]) -> boo
 
 def refuse_identifier(labels: Column) -> None:
     """Refuse a factor that has a level for most rows."""
-    levels, rows = len(labels.levels), int((~labels.missing).sum())
+    levels, rows = len(labels.levels), int(labels.level_counts.sum())
     if levels > _FEW_LEVELS and 2 * levels > rows:
         raise MIWOLSError(
             f"{labels.name!r} has {levels:,} levels in {count(rows)}, so it looks "

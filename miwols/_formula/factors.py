@@ -132,7 +132,7 @@ def _filled(values: Array, observed: Array, levels: tuple[Any, ...] | None) -> A
         return values
     fill = 0 if levels is None else len(levels)
     filled = np.full((len(observed), *values.shape[1:]), fill, dtype=values.dtype)
-    filled[observed] = values
+    filled[np.flatnonzero(observed)] = values
     return filled
 
 

@@ -13,7 +13,7 @@ from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.equations import Solution
 from miwols._numerics.estimate import Estimate, Rows
 from miwols._numerics.influence import Influence, Statistic
-from miwols._numerics.sandwich import Sandwich, rests_on_exact_fit, satterthwaite
+from miwols._numerics.sandwich import Sandwich, effective_df, rests_on_exact_fit
 from miwols._typing import Array, Population
 
 Statistics = Callable[[Solution], Sequence[Statistic]]
@@ -116,8 +116,8 @@ class Fit:
     def check(self) -> None:
         """Record what the user should know about this fit and its intervals."""
         notes, covariance = self.analysis.notes(), self.covariance
-        effects = np.eye(len(self.value))[self.effect_positions]
-        exact = rests_on_exact_fit(self._influence @ effects.T)
+        effects = self._influence @ np.eye(len(self.value))[:, self.effect_positions]
+        exact = rests_on_exact_fit(effects)
         if exact.any():
             names = np.array(self.analysis.param_names)[self.effect_positions][exact]
             text = (
@@ -134,7 +134,7 @@ class Fit:
                 )
                 notes.append(Note(text))
         elif not (isinstance(covariance, Sandwich) and covariance.uses_satterthwaite):
-            df = satterthwaite(self._influence, effects).min()
+            df = effective_df(effects, _FEW_DF).min()
             if df < _FEW_DF:
                 text = (
                     f"An effect has only about {df:.0f} effective degrees of freedom, "

@@ -105,13 +105,12 @@ class Influence:
     ) -> Iterator[Array]:
         """Yield the rows' influence in blocks, with the residuals given."""
         scales = [part.multiplier * residuals(part.equations) for part in self.parts]
+        ends = np.cumsum([len(part.loading) for part in self.parts])
         for rows in row_blocks(len(scales[0])):
-            scaled = np.vstack(
-                [
-                    p.matrix[rows].T * s[rows]
-                    for p, s in zip(self.parts, scales, strict=True)
-                ]
-            )
+            scaled = np.empty((ends[-1], len(scales[0][rows])))
+            for part, scale, end in zip(self.parts, scales, ends, strict=True):
+                out = scaled[end - len(part.loading) : end]
+                np.multiply(part.matrix[rows].T, scale[rows], out=out)
             yield (self._loadings.T @ scaled).T
 
     @cached_property

@@ -3,13 +3,13 @@ Linear algebra on tall matrices, a block of rows at a time.
 
 Gram matrices are fast but square the condition number. So each design is checked
 once, and one that is badly conditioned is replaced by an orthonormal basis from QR.
+Only NumPy is used: SciPy ships its own BLAS, and their threads slow each other down.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from miwols._typing import Array
 
@@ -29,9 +29,15 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
     """Compute ``left.T @ diag(weights) @ right`` without a full-size copy."""
     if right.shape[1] < left.shape[1]:
         return cross(right, weights, left).T
+    if left.shape[1] == 1:
+        return (left.T * weights) @ right
     total = np.zeros((left.shape[1], right.shape[1]))
+    # NumPy computes only half of a matrix times its own transpose.
+    is_symmetric = left is right and weights.min() >= 0
+    scale = np.sqrt(weights) if is_symmetric else weights
     for rows in row_blocks(len(left)):
-        total += (left[rows].T * weights[rows]) @ right[rows]
+        scaled = left[rows].T * scale[rows]
+        total += scaled @ (scaled.T if is_symmetric else right[rows])
     return total
 
 
@@ -146,7 +152,7 @@ def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decompositio
             spanned[rank], rank = new / length, rank + 1
     kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     q, kept_root = np.linalg.qr(root[:, kept])
-    aliases = scipy.linalg.solve_triangular(kept_root, q.T @ root[:, omitted])
+    aliases = np.linalg.solve(kept_root, q.T @ root[:, omitted])
     aliases[np.abs(aliases) * norms[kept, None] <= 1e-9 * norms[omitted]] = 0
     is_safe = _cholesky(gram[is_kept][:, is_kept]) is not None
     return Decomposition(kept, omitted, aliases, None if is_safe else kept_root)
@@ -169,7 +175,7 @@ class Basis:
     def of_independent(cls, design: Array, root: Array | None) -> "Basis":
         transform = np.eye(design.shape[1])
         if root is not None:
-            transform = scipy.linalg.solve_triangular(root, transform)
+            transform = np.linalg.solve(root, transform)
             design = (transform.T @ design.T).T
         return cls(design, transform, np.ones(len(transform), dtype=bool))
 

@@ -4,14 +4,24 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.influence import Equations, Influence, Part
-from miwols._numerics.linalg import Basis, cross, decompose, inverse, row_products
+from miwols._numerics.linalg import (
+    Basis,
+    cross,
+    decompose,
+    inverse,
+    row_products,
+    take_rows,
+)
 from miwols._typing import Array
 
 _MAX_STEPS = 100
+# The rows looked at before deciding whether a shortcut is worth a full pass.
+_SCREEN = 4096
 # The logit given to rows whose limit is infinite: a probability within 1e-13 of 0 or 1.
 _SEPARATED_LOGIT = 30.0
 
@@ -68,31 +78,76 @@ class Logistic:
 
 def fit_logistic(basis: Basis, z: Array, weights: Array) -> Logistic:
     """Maximise the likelihood, taking the limit where the maximum is at infinity."""
-    separated = np.zeros(len(z), dtype=bool)
-    design, working = basis.matrix, basis
-    while True:
-        rows = ~separated if separated.any() else slice(None)
-        coef, covariance, found = _newton(working.matrix[rows], z[rows], weights[rows])
+    separated = _one_sided(basis.matrix, z)
+    working, rows = basis, np.flatnonzero(~separated)
+    while len(rows):
+        fitted = basis.matrix, z, weights
+        if len(rows) < len(z):
+            change = Basis.of(take_rows(basis.matrix, rows))
+            transform = basis.transform @ change.transform
+            working = Basis(
+                basis.matrix @ change.transform, transform, change.identified
+            )
+            fitted = change.matrix, z[rows], weights[rows]
+        coef, covariance, found = _newton(*fitted, _start(*fitted))
         if covariance is not None:
-            break
+            logit = working.matrix @ coef
+            logit[separated] = _SEPARATED_LOGIT * (2 * z[separated] - 1)
+            return Logistic(
+                working, coef, expit(logit), z, weights, covariance, separated
+            )
         separated[rows] = found
-        if separated.all():
-            raise SeparationError(working.transform @ coef)
-        change = Basis.of(design[~separated])
-        transform = basis.transform @ change.transform
-        working = Basis(design @ change.transform, transform, change.identified)
-    logit = working.matrix @ coef
-    logit[separated] = _SEPARATED_LOGIT * (2 * z[separated] - 1)
-    return Logistic(working, coef, expit(logit), z, weights, covariance, separated)
+        rows = rows[~found]
+    # Ridge regression points the same way as the separation, and stays finite.
+    gram = cross(basis.matrix, weights, basis.matrix)
+    ridge = gram + 1e-6 * np.diag(gram.diagonal())
+    direction = np.linalg.solve(ridge, basis.matrix.T @ (weights * (2 * z - 1)))
+    raise SeparationError(basis.transform @ direction)
+
+
+def _one_sided(matrix: Array, z: Array) -> Array:
+    """
+    Mark the rows that one column separates by itself, as a rare level's dummy does.
+
+    Newton's method would find them too, but in twenty steps.
+    """
+    found, sign = np.zeros(len(z), dtype=bool), 2 * z - 1
+    head = matrix[:_SCREEN].T * sign[:_SCREEN]
+    for i in np.flatnonzero(head.min(axis=1) * head.max(axis=1) >= 0):
+        signed = matrix[:, i] * sign
+        if signed.min() * signed.max() >= 0:
+            found |= signed != 0
+    return found
+
+
+def _start(matrix: Array, z: Array, weights: Array) -> Array:
+    """Start a large fit from a small one: to the distinct rows, or to every eighth."""
+    zeros = np.zeros(matrix.shape[1])
+    if len(z) < 8 * _SCREEN:
+        return zeros
+    # Equal rows have equal projections. Should others too, only time is lost.
+    keys = matrix @ np.sin(np.arange(1, len(zeros) + 1)) + z
+    if len(np.unique(keys[:_SCREEN])) < 0.9 * _SCREEN:
+        codes, distinct = pd.factorize(keys)
+        rows, weights = np.empty(len(distinct), np.intp), np.bincount(codes, weights)
+        rows[codes] = np.arange(len(z))
+    else:
+        rows, weights = np.arange(0, len(z), 8), weights[::8]
+    try:
+        coef, covariance, _ = _newton(take_rows(matrix, rows), z[rows], weights, zeros)
+    except MIWOLSError:
+        return zeros
+    # A far start, as for an outlier that the small fit missed, can stall Newton.
+    is_near = covariance is not None and np.abs(matrix @ coef).max() < 15
+    return coef if is_near else zeros
 
 
 def _newton(
-    matrix: Array, z: Array, weights: Array
+    matrix: Array, z: Array, weights: Array, coef: Array
 ) -> tuple[Array, Array | None, Array]:
     """Give coefficients and their covariance, or else some separated rows."""
     sign, total = 2 * z - 1, weights.sum()
-    coef = np.zeros(matrix.shape[1])
-    margin = np.zeros(len(z))  # The logit of the arm that each row is in.
+    margin = sign * (matrix @ coef)  # The logit of the arm that each row is in.
     for _ in range(_MAX_STEPS):
         miss = expit(-margin)
         weighted_miss = weights * miss
@@ -103,7 +158,7 @@ def _newton(
         step = covariance @ score
         change = sign * (matrix @ step)
         largest, gain = np.abs(change).max(), score @ step / total
-        if largest < 1e-8 or (gain < 1e-20 and largest < 1e-4):
+        if largest < 1e-7 or (gain < 1e-20 and largest < 1e-4):
             return coef + step, covariance, np.zeros(len(z), dtype=bool)
         if gain < 1e-9 and largest > 0.1:
             # The likelihood is flat, yet some logits keep growing.

@@ -71,14 +71,14 @@ class Sandwich:
         return 1.0
 
 
-def _outcome_loadings(influence: Influence) -> Iterator[Array]:
-    """Yield how much each row's outcome moves the estimates, over sqrt(1 - h)."""
+def _outcome_loadings(influence: Influence, power: float = 0.5) -> Iterator[Array]:
+    """Yield how much each row's outcome moves the estimates, over (1 - h)**power."""
     for equations, parts in influence.by_equations().items():
         if equations.kind == "outcome":
-            yield from parts.blocks(lambda block: block.slack**-0.5)
+            yield from parts.blocks(lambda block: block.slack**-power if power else 1)
 
 
-def satterthwaite(influence: Influence, contrasts: Array) -> Array:
+def satterthwaite(influence: Influence, contrasts: Array, power: float = 0.5) -> Array:
     """
     Give each contrast's effective degrees of freedom, ``sum(g)**2 / sum(g**2)``.
 
@@ -90,7 +90,7 @@ def satterthwaite(influence: Influence, contrasts: Array) -> Array:
     influence, distinct = influence @ np.eye(len(used))[:, used], distinct[:, used]
     if len(distinct) <= max(used.sum() ** 2, 1):
         first, second = np.zeros((2, len(distinct)))
-        for block in _outcome_loadings(influence @ distinct.T):
+        for block in _outcome_loadings(influence @ distinct.T, power):
             g = block**2
             first, second = first + g.sum(axis=0), second + (g**2).sum(axis=0)
     else:
@@ -116,14 +116,21 @@ def _moments_of_many(influence: Influence, contrasts: Array) -> tuple[Array, Arr
     return (contrasts**2).sum(axis=1), second
 
 
+def effective_df(influence: Influence, enough: float) -> Array:
+    """Give each estimate's Satterthwaite df, roughly if all are far past `enough`."""
+    identity = np.eye(influence.width)
+    rough = satterthwaite(influence, identity, power=0)  # Leverages are the slow part.
+    return rough if rough.min() > 100 * enough else satterthwaite(influence, identity)
+
+
 def rests_on_exact_fit(influence: Influence) -> Array:
     """Mark the estimates that depend on a row of leverage 1, whose noise is hidden."""
     found = np.zeros(influence.width, dtype=bool)
     for equations, parts in influence.by_equations().items():
-        if (
-            equations.kind == "outcome"
-            and (exact := equations.slack <= EXACT_FIT).any()
-        ):
+        size = np.abs(equations.resid)
+        # Such a row has no residual, which is quicker to rule out.
+        if equations.kind == "outcome" and size.min() <= 1e-9 * size.max():
             squares = np.vstack(list(parts.blocks(lambda _: 1.0))) ** 2
-            found |= squares[exact].sum(axis=0) > 0.01 * squares.sum(axis=0)
+            exact = squares[equations.slack <= EXACT_FIT].sum(axis=0)
+            found |= exact > 0.01 * squares.sum(axis=0)
     return found

@@ -1,0 +1,172 @@
+"""
+Time miwols against statsmodels and pyfixest by hand: python tests/benchmarks/speed.py.
+
+Each contender runs in a process of its own, from a frame to a standard error. The
+first call is a warm-up, and the table gives the median and the best of the others.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROWS = 570_586
+BINARY = [
+    "diabetes",
+    "hypertension",
+    "cardiac_failure",
+    "arrhythmia",
+    "heart_disease",
+    "female",
+]
+TEXT = ["age", "period", "ethnicity", "baseline_egfr"]
+LABS = [f"lab{i}" for i in range(5)]
+
+
+def make_data(rows, continuous):
+    from miwols.datasets import make_kidney_cohort
+
+    data = make_kidney_cohort(rows, seed=0).astype(dict.fromkeys(TEXT, object))
+    rng = np.random.default_rng(0)
+    for name in LABS if continuous else []:
+        values = rng.normal(0.1 * data.acei_arb + 0.01 * data.egfr)
+        data[name] = np.where(rng.random(rows) < 0.3, np.nan, values)
+    return data.infer_objects()
+
+
+def confounders(data):
+    return [name for name in (*BINARY, *TEXT, *LABS) if name in data]
+
+
+def with_indicators(data):
+    labs = [name for name in LABS if name in data]
+    indicators = {f"no_{name}": data[name].isna() * 1.0 for name in labs}
+    fills = dict.fromkeys(labs, 0) | dict.fromkeys(TEXT, "missing")
+    return data.fillna(fills).assign(**indicators), " + ".join(
+        [*confounders(data), *indicators]
+    )
+
+
+def miwols_model(data):
+    import miwols
+
+    terms = " + ".join(confounders(data))
+    return miwols.MIWOLSModel.from_formula(
+        f"egfr ~ {terms}", data, treatment=f"acei_arb ~ {terms}"
+    )
+
+
+def by_miwols(data):
+    res = miwols_model(data).fit()
+    str(res.summary())
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_statsmodels(data):
+    import statsmodels.formula.api as smf
+    from statsmodels.genmod.families import Binomial
+
+    data, terms = with_indicators(data)
+    p = smf.glm(f"acei_arb ~ {terms}", data, family=Binomial()).fit().fittedvalues
+    weights = abs(data.acei_arb - p)
+    res = smf.wls(f"egfr ~ {terms} + acei_arb", data, weights=weights).fit(
+        cov_type="HC0"
+    )
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_pyfixest(data):
+    import pyfixest
+
+    data, terms = with_indicators(data)
+    p = pyfixest.feglm(f"acei_arb ~ {terms}", data, family="logit").predict(
+        type="response"
+    )
+    data["w"] = abs(data.acei_arb - p)
+    res = pyfixest.feols(f"egfr ~ {terms} + acei_arb", data, weights="w", vcov="hetero")
+    return res.coef()["acei_arb"], res.se()["acei_arb"]
+
+
+def by_hc2(data):
+    res = miwols_model(data).fit("HC2", use_t=True)
+    str(res.summary())
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_bootstrap(data):
+    res = miwols_model(data).fit(
+        "bootstrap", {"reps": 1000, "seed": 0, "progress": False}
+    )
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def work(name, path, repeats):
+    """Run one contender in this process and print its figures."""
+    data, times = pd.read_pickle(path), []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        estimate, _ = globals()[f"by_{name}"](data)
+        times.append(time.perf_counter() - start)
+        if len(times) == 1:  # The peak of one fit, before any garbage builds up.
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(
+        json.dumps(
+            {
+                "seconds": np.median(times[1:]),
+                "best": min(times[1:]),
+                "peak_gb": peak,
+                "estimate": estimate,
+            }
+        )
+    )
+
+
+def race(title, rows, continuous, names, repeats):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.pickle"
+        # In a child, since a process inherits its parent's peak memory.
+        call(f"make_data({rows}, {continuous}).to_pickle({str(path)!r})")
+        found = {
+            n: json.loads(call(f"work({n!r}, {str(path)!r}, {repeats})")) for n in names
+        }
+    table = pd.DataFrame(found).T
+    np.testing.assert_allclose(table.estimate, table.estimate["miwols"], rtol=1e-6)
+    table["time_ratio"] = table.seconds / table.seconds["miwols"]
+    table["best_ratio"] = table.best / table.best["miwols"]
+    table["memory_ratio"] = table.peak_gb / table.peak_gb["miwols"]
+    print(f"\n{title}, {rows:,} rows\n{table.round(4).to_string()}", flush=True)
+    return table
+
+
+def call(code):
+    command = [sys.executable, "-W", "ignore", "-c", f"from speed import *; {code}"]
+    return subprocess.check_output(command, cwd=Path(__file__).parent, text=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    repeats = parser.parse_args().repeats
+    ours, columns = ["miwols", "hc2"], ["seconds", "peak_gb"]
+    for title, continuous in ("Categorical", False), ("Continuous", True):
+        base = race(
+            title, ROWS, continuous, [*ours, "statsmodels", "pyfixest"], repeats
+        )
+        large = race(title, 10 * ROWS, continuous, ours, repeats)
+        print(f"Growth\n{(large[columns] / base.loc[ours, columns]).round(1)}")
+    small = race("Categorical", 500, False, ["miwols", "statsmodels", "bootstrap"], 10)
+    ratio = small.seconds["statsmodels"] / (small.seconds["bootstrap"] / 1000)
+    print(
+        f"A bootstrap replicate is {ratio:.1f} times faster than statsmodels by hand."
+    )
+
+
+if __name__ == "__main__":
+    main()
