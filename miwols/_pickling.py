@@ -1,0 +1,47 @@
+"""Pickle a user's functions so that another process can run them."""
+
+import importlib
+import io
+import pickle
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import scipy.special
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """cloudpickle carries a notebook's functions by value, as pickle cannot."""
+
+    def reducer_override(self, value: Any) -> Any:
+        # SciPy's ufuncs do not know their module, so after a script's "from
+        # scipy.special import expit" pickle would look for expit in that script.
+        if isinstance(value, np.ufunc):
+            for module in np, scipy.special:
+                if getattr(module, value.__name__, None) is value:
+                    return getattr, (_Module(module.__name__), value.__name__)
+        return super().reducer_override(value)
+
+
+class _Module:
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (self.name,)
+
+
+def dumps(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(value)
+    return buffer.getvalue()
+
+
+class Portable:
+    """Unpickles as the value that it wraps, whichever pickler joblib uses."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (dumps(self.value),)

@@ -1,0 +1,54 @@
+"""What every figure shares. matplotlib is optional, so it is imported late."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, cast
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
+    *("#0072B2", "#D55E00", "#009E73"),
+    *("#E69F00", "#CC79A7", "#56B4E9"),
+)
+GREY = "#666666"
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 0}
+
+
+def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install miwols with its 'plot' extra, as in "
+            'pip install ".[plot]", or run pip install matplotlib.'
+        ) from error
+    return plt.subplots(*shape, layout="constrained", **options)
+
+
+def canvas(ax: Axes | None, rows: int = 0) -> tuple[Figure, Axes]:
+    """Use the caller's axes, or make some tall enough for labelled rows."""
+    if ax is None:
+        _, ax = subplots(figsize=(6.4, 1.5 + 0.24 * max(rows, 5) if rows else 4))
+    ax.spines[["top", "right"]].set_visible(False)
+    return cast("Figure", ax.figure.figure), ax
+
+
+def literal(text: Any) -> str:
+    """Keep matplotlib from reading dollars in a name as maths."""
+    return str(text).replace("$", r"\$")
+
+
+def label_rows(ax: Axes, labels: Any) -> None:
+    """Label the rows of a dot plot from the top down."""
+    ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.grid(axis="y", color="#EEEEEE")
+    ax.set_axisbelow(True)
+
+
+def legend_above(ax: Axes, columns: int = 3) -> None:
+    """Put the legend where it can hide no data."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)

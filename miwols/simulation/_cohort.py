@@ -1,0 +1,60 @@
+"""The paper's Table 3, on the synthetic kidney cohort."""
+
+import itertools
+from typing import Any
+
+import pandas as pd
+
+from miwols._data.sample import Sample
+from miwols._formula.formulas import parse_formulas
+from miwols._formula.selection import select_rows
+from miwols._formula.specification import specify
+from miwols._models.analysis import Analysis
+from miwols._models.fit import Fit
+from miwols._numerics.sandwich import Sandwich
+from miwols._results.frames import estimate_frame
+from miwols.datasets import make_kidney_cohort
+
+_ORDER = ["unw", "abs", "ipw", "sipw", "aipw", "gest"]
+
+
+def run_cohort(n: int = 570_586, seed: Any = None) -> pd.DataFrame:
+    """
+    Fit every estimator to a synthetic kidney cohort, with right and wrong models.
+
+    Parameters
+    ----------
+    n, seed : optional
+        As in `miwols.datasets.make_kidney_cohort`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``estimator``, ``treatment_model`` and ``outcome_model``. It has
+        the columns of ``average_effect``; ``bias``, this one estimate less the true
+        effect; and ``std_err_known``, which takes the weights as known, as the
+        paper's MI-WOLS rows appear to.
+    """
+    cohort = make_kidney_cohort(n, seed)
+    sample, tables = Sample.of(cohort), {}
+    for key in itertools.product(("correct", "wrong"), repeat=2):
+        assignment, outcome = (cohort.attrs[f"{model}_terms"] for model in key)
+        formulas = parse_formulas(
+            sample, {}, f"egfr ~ {outcome}", f"acei_arb ~ {assignment}", "1"
+        )
+        spec = specify(select_rows(sample, [formulas], "indicator", None), formulas)
+        for method in _ORDER:
+            analysis = Analysis(spec, method)
+            stacked, known = (
+                Fit.of(analysis, Sandwich(adjust_propensity=adjust)).params[-1:].rows()
+                for adjust in (True, False)
+            )
+            row = estimate_frame([stacked], None, 0.05).iloc[0]
+            row["bias"] = row["estimate"] - cohort.attrs["true_effect"]
+            row["std_err_known"] = known.std_err[0]
+            tables[method, "none" if method == "unw" else key[0], key[1]] = row
+    keys = sorted(tables, key=lambda key: _ORDER.index(key[0]))
+    names = ["estimator", "treatment_model", "outcome_model"]
+    return pd.DataFrame(
+        [tables[key] for key in keys], pd.MultiIndex.from_tuples(keys, names=names)
+    )
