@@ -1,0 +1,100 @@
+"""How alike the arms are, before and after weighting."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from miwols._formula.factors import Factor
+from miwols._formula.formulas import right_side
+from miwols._formula.parse import Expression, Namespace
+from miwols._formula.terms import Coder
+from miwols._models.analysis import Analysis
+from miwols._typing import Array
+
+_COLUMNS = [
+    f"{measure}_{when}"
+    for measure in ("smd", "variance_ratio", "ks")
+    for when in ("before", "after")
+]
+
+
+def balance_table(
+    analysis: Analysis, extra: str | None, namespace: Namespace
+) -> pd.DataFrame:
+    spec = analysis.spec
+    # A copy, so that columns read for extra terms are not saved with the results.
+    sample = replace(spec.sample, columns=dict(spec.sample.columns))
+    coder = Coder(sample)
+    factors = [f for design in spec.designs for f in design.factors]
+    terms: list[tuple[Factor, ...]] = []
+    for name in spec.confounders:
+        own = [f for f in factors if f.expression.variables[:1] == (name,)]
+        is_coded = any(f.expression.code == "_x0" for f in own)
+        if sample.column(name).kind == "number" and not is_coded:
+            own.insert(0, coder.factor(Expression.column(name)))
+        if name in spec.partial:
+            own.append(coder.factor(Expression.indicator([name])))
+        terms += [(factor,) for factor in own]
+    if extra is not None:
+        written = right_side(extra, "extra", sample, namespace)
+        terms += [tuple(map(coder.factor, term)) for term in written if term]
+
+    treated, after = spec.treatment.z == 1, analysis.weights
+    before = analysis.solution.assignment.weights
+    rows = {}
+    for term in terms:
+        seen = ~sample.missing(tuple(v for f in term for v in f.expression.variables))
+        arms = np.flatnonzero(seen & ~treated), np.flatnonzero(seen & treated)
+        weights = [[w[arm] for arm in arms] for w in (before, after)]
+        for parts in itertools.product(*map(_columns, term)):
+            names, columns = zip(*parts, strict=True)
+            values = np.prod(columns, axis=0)
+            rows[":".join(names)] = _compare([values[arm] for arm in arms], *weights)
+    return pd.DataFrame(
+        list(rows.values()), pd.Index(list(rows), name="term"), _COLUMNS
+    )
+
+
+def _columns(factor: Factor) -> Iterator[tuple[str, Array]]:
+    """Yield a factor's columns, with every level shown, the reference included."""
+    if factor.levels is None:
+        for i, values in enumerate(factor.values.T):
+            yield factor.name + (f"[{i}]" if factor.values.shape[1] > 1 else ""), values
+    else:
+        for i, level in enumerate(factor.levels):
+            if level is not False:
+                yield f"{factor.name}[{level}]", (factor.values == i).astype(float)
+
+
+def _compare(arms: list[Array], before: list[Array], after: list[Array]) -> list[float]:
+    """Give each measure before and after. Each list has control, then treated."""
+    if not all(len(arm) for arm in arms):
+        return [np.nan] * len(_COLUMNS)
+    pooled = np.concatenate(arms)
+    low, high = pooled.min(), pooled.max()
+    is_binary = bool(((pooled == low) | (pooled == high)).all())
+    order = None if is_binary else np.argsort(pooled)
+    found, scale = [], None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for weights in before, after:
+            shares = [w / w.sum() for w in weights]
+            means = [s @ (arm - low) for s, arm in zip(shares, arms, strict=True)]
+            # As in cobalt: p(1 - p) for two values, else the unbiased variance.
+            variances = [
+                s @ (arm - low - mean) ** 2 / (1 if is_binary else 1 - s @ s)
+                for s, arm, mean in zip(shares, arms, means, strict=True)
+            ]
+            scale = np.sqrt(np.mean(variances)) if scale is None else scale
+            gap = means[1] - means[0]
+            if order is None:
+                distance = abs(gap) / (high - low) if gap else 0.0
+            else:
+                cumulative = np.cumsum(np.append(-shares[0], shares[1])[order])
+                distance = np.abs(cumulative[:-1][np.diff(pooled[order]) > 0]).max()
+            found.append(
+                (gap / scale if gap else 0.0, variances[1] / variances[0], distance)
+            )
+    return [value for pair in zip(*found, strict=True) for value in pair]

@@ -1,0 +1,42 @@
+"""The range of the propensities, and how uneven the weights are."""
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.patterns import find_patterns, pattern_label
+from miwols._models.analysis import Analysis
+from miwols._numerics.weighting import effective_size
+
+_COLUMNS = ["nobs", "p_min", "p_max", "effective_size", "max_weight", "top5_share"]
+
+
+def overlap_table(analysis: Analysis) -> pd.DataFrame:
+    spec = analysis.spec
+    p, weights, z = analysis.solution.assignment.p, analysis.weights, spec.treatment.z
+    groups = {"all": np.arange(len(z))}
+    if spec.partial:
+        codes, patterns = find_patterns(spec.sample, spec.partial)
+        members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
+        groups |= dict(zip(map(pattern_label, patterns), members, strict=True))
+    table = []
+    for rows, arm in ((rows, arm) for rows in groups.values() for arm in (0, 1)):
+        own = rows[z[rows] == arm]
+        if not len(own):
+            table.append((0, np.nan, np.nan, 0.0, np.nan, np.nan))
+            continue
+        ranked = np.sort(weights[own])
+        top = ranked[-5:].sum() / ranked.sum() if ranked.any() else np.nan
+        table.append(
+            (
+                len(own),
+                p[own].min(),
+                p[own].max(),
+                effective_size(ranked),
+                ranked[-1],
+                top,
+            )
+        )
+    levels = [list(groups), list(spec.treatment.levels)]
+    codes_of = [np.repeat(np.arange(len(groups)), 2), np.tile([0, 1], len(groups))]
+    index = pd.MultiIndex(levels, codes_of, names=["pattern", "arm"])
+    return pd.DataFrame(table, index, _COLUMNS)

@@ -1,0 +1,248 @@
+"""The part of the results for defending a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._diagnostics import plots
+from miwols._diagnostics.balance import balance_table
+from miwols._diagnostics.interactions import interaction_tests
+from miwols._diagnostics.overlap import overlap_table
+from miwols._diagnostics.sensitivity import sensitivity_table
+from miwols._errors import MIWOLSError, check_alpha, explain_keywords
+from miwols._formula.parse import caller_namespace
+from miwols._results.effects import EffectResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class DiagnosticResults(EffectResults):
+    """Balance, overlap, specification and sensitivity, as tables and plots."""
+
+    @explain_keywords
+    def balance(
+        self, extra: str | None = None, *, eval_env: Any = None
+    ) -> pd.DataFrame:
+        """
+        Compare the arms on each confounder and indicator, before and after weighting.
+
+        Parameters
+        ----------
+        extra : str, optional
+            A formula of further terms, such as ``"age:observed(income)"``. These
+            are the informative rows under ``abs`` weights, which balance the
+            treatment model's own terms exactly.
+        eval_env : optional
+            As in `MIWOLSModel.from_formula`.
+
+        Returns
+        -------
+        DataFrame
+            ``smd``, ``variance_ratio`` (treated over control) and ``ks``, each with
+            the endings ``_before`` and ``_after``.
+
+        Notes
+        -----
+        A partly missing variable is compared on its observed values. Both mean
+        differences are divided by one pooled standard deviation from before
+        weighting, ``sqrt((v1 + v0) / 2)``, with ``p * (1 - p)`` as the variance of
+        a binary term. Sample weights apply before as well as after.
+        """
+        return balance_table(self._fit.analysis, extra, caller_namespace(eval_env))
+
+    def overlap(self) -> pd.DataFrame:
+        """
+        Describe the propensities and weights, by missingness pattern and arm.
+
+        Returns
+        -------
+        DataFrame
+            ``nobs``; the propensities' range, ``p_min`` to ``p_max``; Kish's
+            ``effective_size``; ``max_weight``; and ``top5_share``, the share of the
+            group's weight in its five heaviest rows. The pattern ``all`` is first.
+        """
+        return overlap_table(self._fit.analysis)
+
+    @explain_keywords
+    def specification_test(self, confounder: str | None = None) -> pd.DataFrame:
+        """
+        Test each working model for omitted confounder-by-indicator interactions.
+
+        Parameters
+        ----------
+        confounder : str, optional
+            The partly missing confounder whose indicator to test; by default all
+            of them together.
+
+        Returns
+        -------
+        DataFrame
+            The chi-squared ``statistic``, ``df`` and ``p_value`` for the
+            ``treatment`` and ``outcome`` models. ``df`` is 0 if a model has all the
+            interactions already. A regime's earlier stages have no outcome row.
+
+        Notes
+        -----
+        This is a robust Wald test with its covariance evaluated under the fitted
+        model (the score form), which keeps its size when a pattern has few rows. It
+        follows the fit's clusters and sample weights.
+        """
+        return interaction_tests(self._fit, confounder)
+
+    @explain_keywords
+    def sensitivity(
+        self, confounder: str, k: Any = (0, 0.5, 1, 1.5, 2), *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """
+        Approximate the average effect if both CIT and CIO fail for a confounder.
+
+        Parameters
+        ----------
+        confounder : str
+            A partly missing confounder that is not in the blip.
+        k : float or sequence of float
+            How strongly its unseen values confound, relative to the seen ones: 0 is
+            the fit itself, and 1 is as strongly.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            For each `k`, the columns of `average_effect` and the ``bias`` removed.
+            Two columns are the same in every row: ``tipping_k``, the `k` nearest 0
+            at which an end of the interval is 0 (NaN if there is none), and
+            ``zero_k``, at which the estimate is 0.
+
+        Notes
+        -----
+        Among the rows where the confounder is seen, let ``delta`` be the estimate
+        without it less the estimate with it, and let ``s`` be the other rows' share
+        of the effective weight. The bias is about ``k * s * delta``. This is a
+        first-order approximation, for one confounder at a time, and says nothing
+        about confounders that were never measured. The interval includes the
+        sampling error of ``delta`` and ``s`` but not the approximation's error.
+        """
+        check_alpha(alpha)
+        strengths = pd.to_numeric(np.ravel(k), errors="coerce").astype(float)
+        if not len(strengths) or not np.isfinite(strengths).all():
+            raise MIWOLSError(f"k must be one or more finite numbers, not {k!r}.")
+        return sensitivity_table(self._fit, confounder, strengths, alpha)
+
+    @explain_keywords
+    def plot_balance(
+        self, extra: str | None = None, *, eval_env: Any = None, ax: Axes | None = None
+    ) -> Figure:
+        """
+        Draw the standardised mean differences as a Love plot.
+
+        Parameters
+        ----------
+        extra, eval_env : optional
+            As in `balance`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With dotted lines at the customary limits of 0.1.
+        """
+        table = balance_table(self._fit.analysis, extra, caller_namespace(eval_env))
+        return plots.love_plot(table, ax)
+
+    @explain_keywords
+    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
+        """
+        Draw mirrored histograms of the two arms' propensities.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With the weighted histograms in outline.
+        """
+        return plots.mirrored_histograms(self._fit.analysis, ax)
+
+    @explain_keywords
+    def plot_effects(
+        self, modifier: str, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """
+        Draw the effect along a modifier, with the rows that lack it alongside.
+
+        Parameters
+        ----------
+        modifier : str
+            A column that the blip uses. Any other modifiers are averaged over up to
+            2,000 of the rows where this one is seen.
+        alpha : float
+            One minus the level of the pointwise intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A band for a continuous modifier, and points for a discrete one.
+        """
+        check_alpha(alpha)
+        return plots.effects_along(self._fit, modifier, alpha, ax)
+
+    @explain_keywords
+    def plot_residuals(self, *, ax: Axes | None = None) -> Figure:
+        """
+        Draw the residuals against the fitted values, by arm.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With up to 4,000 points, and binned means from all rows.
+        """
+        return plots.residual_plot(self._fit.analysis, ax)
+
+    @explain_keywords
+    def plot_sensitivity(
+        self,
+        confounder: str,
+        k: Any = (0, 2),
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """
+        Draw the average effect and its interval against ``k``.
+
+        Parameters
+        ----------
+        confounder, alpha : see `sensitivity`
+            The confounder, and one minus the confidence level.
+        k : float or sequence of float
+            Values that the plot must span, along with 0.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With the ``k`` at which the interval meets 0.
+        """
+        span = np.append(k, 0)
+        table = self.sensitivity(
+            confounder, np.linspace(span.min(), span.max(), 41), alpha=alpha
+        )
+        return plots.sensitivity_plot(table, self._spec, confounder, alpha, ax)
