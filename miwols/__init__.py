@@ -1,11 +1,15 @@
 """Doubly robust causal effects when confounders are partly missing."""
 
-from miwols import datasets
+from miwols import datasets, simulation
+from miwols._diagnostics.missingness import missingness, plot_missingness
+from miwols._diagnostics.plots import plot_compare
 from miwols._errors import MIWOLSError, MIWOLSWarning
 from miwols._limits import limits
 from miwols._models.comparators import AIPWModel, GEstimationModel
 from miwols._models.compare import compare
 from miwols._models.wols import MIWOLSModel
+from miwols._regimes.model import RegimeModel, Stage
+from miwols._regimes.results import RegimeResults
 from miwols._results.results import MIWOLSResults
 
 __version__ = "0.1.0"
@@ -17,9 +21,16 @@ __all__ = [
     "MIWOLSModel",
     "MIWOLSResults",
     "MIWOLSWarning",
+    "RegimeModel",
+    "RegimeResults",
+    "Stage",
     "compare",
     "datasets",
     "limits",
+    "missingness",
+    "plot_compare",
+    "plot_missingness",
+    "simulation",
 ]
 
 # Pickles then name these classes by their public path, which never changes.

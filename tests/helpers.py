@@ -65,3 +65,45 @@ def assert_same_effect(first, second, rtol=1e-8):
     k = len(first.blip_params)
     np.testing.assert_allclose(first.blip_params, second.blip_params, rtol=rtol)
     np.testing.assert_allclose(first.bse.iloc[-k:], second.bse.iloc[-k:], rtol=rtol)
+
+
+STAGES = [
+    miwols.Stage(treatment="a1 ~ x1", treatment_free="~ x1", blip="~ x1"),
+    miwols.Stage(
+        treatment="a2 ~ x2 + a1", treatment_free="~ x1 + a1 + x2", blip="~ x2"
+    ),
+]
+
+
+def make_two_stages(n, seed, later=(1.0, -1.0)):
+    """
+    Each effect is linear in its confounder x, taken as 0 where it is missing.
+
+    The first effect is 0.5 + 0.8 x1. Treatment and outcome both depend on the square
+    of x, so a working model without it is wrong.
+    """
+    rng = np.random.default_rng(seed)
+    frame, y = {}, rng.normal(size=n)
+    for stage, (constant, slope) in (1, (0.5, 0.8)), (2, later):
+        x, seen = rng.uniform(-1.7, 1.7, n), rng.random(n) > 0.25
+        # The first treatment moves x2, but adds nothing to y's mean through it.
+        shift = 0.3 * frame.get("a1", 0) * seen
+        x = x * seen + shift
+        a = rng.binomial(1, expit(-0.5 + 0.5 * x + 0.6 * x**2))
+        effect = constant + slope * x
+        y += x - shift + x**2 - shift**2 + (a - (effect > 0)) * effect
+        frame |= {f"x{stage}": np.where(seen, x, np.nan), f"a{stage}": a}
+    return pd.DataFrame(frame).assign(y=y)
+
+
+def two_stage_models(treatment_correct=True, outcome_correct=True):
+    """The stages for make_two_stages. Under control, each regret has a kink."""
+    first = "x1 + I(x1**2) + np.maximum(0.5 + 0.8 * x1, 0)"
+    second = f"{first} + a1 * x1 + a1:observed(x2) + x2 + I(x2**2)"
+    second += " + np.maximum(1 - x2, 0)"
+    free = [first, second] if outcome_correct else ["x1", "x1 + a1 + x2"]
+    square = " + I(x{0}**2)" if treatment_correct else ""
+    return [
+        miwols.Stage(("a{0} ~ x{0}" + square).format(i), free[i - 1], f"x{i}")
+        for i in (1, 2)
+    ]

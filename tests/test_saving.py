@@ -65,7 +65,8 @@ def test_new_process_with_a_notebooks_function(frame, tmp_path):
     frame.to_csv(tmp_path / "frame.csv")
     start = "import miwols, numpy as np, pandas as pd; d = pd.read_csv('frame.csv')\n"
     save = """
-def root(x): return np.sqrt(x + shift)
+from scipy.special import cbrt, expit
+def root(x): return np.sqrt(x + shift) * cbrt(8) * expit(0)
 shift = 2
 res = miwols.MIWOLSModel.from_formula(
     'y ~ bs(root(x), df=4)', d, treatment='z ~ x', weighting=lambda z, p: abs(z - p)

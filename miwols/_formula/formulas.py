@@ -18,9 +18,9 @@ class Formulas:
 
     outcome: Expression
     treatment: Expression
+    propensity: list[Term] | None
     free: list[Term]
     blip: list[Term]
-    propensity: list[Term] | None
 
     def __post_init__(self) -> None:
         if not self.blip:
@@ -56,19 +56,37 @@ def parse_formulas(
     sample: Sample, namespace: Namespace, formula: Any, treatment: Any, blip: Any
 ) -> Formulas:
     left, free = parse(formula, "formula", sample, namespace)
-    outcome = _response(left, formula, "outcome")
-    propensity = None
-    if isinstance(treatment, str) and treatment in sample.names:
-        assigned = Expression.column(treatment)
-    else:
-        left, right = parse(treatment, "treatment", sample, namespace)
-        if left:
-            propensity = right
-        elif "~" not in treatment:
-            left = [term for term in right if term]
-        assigned = _response(left, treatment, "treatment")
-    modifiers = right_side(blip, "blip", sample, namespace)
-    return Formulas(outcome, assigned, free, modifiers, propensity)
+    return Formulas(
+        _response(left, formula, "outcome"),
+        *parse_treatment(treatment, sample, namespace),
+        free,
+        right_side(blip, "blip", sample, namespace),
+    )
+
+
+def parse_treatment(
+    treatment: Any, sample: Sample, namespace: Namespace
+) -> tuple[Expression, list[Term] | None]:
+    """Give the treatment, and its model's terms if it has any."""
+    if isinstance(treatment, str) and is_lone(treatment, sample):
+        return lone_response(treatment, "treatment", sample, namespace), None
+    left, right = parse(treatment, "treatment", sample, namespace)
+    return _response(left, treatment, "treatment"), right
+
+
+def is_lone(text: str, sample: Sample) -> bool:
+    """Tell whether some text is a response with no model."""
+    return text in sample.names or "~" not in text
+
+
+def lone_response(
+    text: str, role: str, sample: Sample, namespace: Namespace
+) -> Expression:
+    """Read a column's name, which needs no Q(), or an expression."""
+    if text in sample.names:
+        return Expression.column(text)
+    _, terms = parse(text, role, sample, namespace)
+    return _response([term for term in terms if term], text, role)
 
 
 def right_side(
@@ -108,7 +126,7 @@ def array_formulas(
     if exog_propensity is not None:
         propensity = table.terms(exog_propensity, "exog_propensity", "a")
     sample = Sample.of(pd.DataFrame(table.columns).set_axis(table.index))
-    return sample, Formulas(outcome, assigned, free, blip, propensity)
+    return sample, Formulas(outcome, assigned, propensity, free, blip)
 
 
 class _ArrayTable:

@@ -1,25 +1,16 @@
 """Blake's pattern approach: a separate copy of a design per missingness pattern."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from miwols._data.patterns import Pattern, find_patterns, pattern_label
 from miwols._errors import MIWOLSError, count
 from miwols._formula.design import Design
 from miwols._formula.parse import Expression
 from miwols._formula.terms import Coder, DesignColumn
 from miwols._limits import check_size
 from miwols._typing import Array
-
-
-@dataclass(frozen=True, eq=False)
-class _Pattern:
-    absent: tuple[str, ...]
-    rows: Array
-
-    @property
-    def label(self) -> str:
-        return f"no {', '.join(self.absent)}" if self.absent else "complete"
 
 
 def by_pattern(
@@ -30,14 +21,11 @@ def by_pattern(
     partial = [name for name in variables if sample.column(name).missing.any()]
     if not partial:
         return design
-    masks = np.column_stack([sample.column(name).missing for name in partial])
-    shapes, codes = np.unique(masks, axis=0, return_inverse=True)
-    patterns = [
-        _Pattern(tuple(np.array(partial)[shape].tolist()), codes.ravel() == i)
-        for i, shape in enumerate(shapes)
-    ]
-    for pattern in patterns:
-        _refuse_thin(pattern, design, z)
+    codes, patterns = find_patterns(sample, partial)
+    for pattern, rows, treated in zip(
+        patterns, np.bincount(codes), np.bincount(codes, z), strict=True
+    ):
+        _refuse_thin(pattern, design, int(rows), int(treated))
     base = [*design.columns, *design.omitted]
     check_size(len(sample), len(base) * len(patterns), "the split by pattern")
     candidates = []
@@ -53,25 +41,24 @@ def by_pattern(
     return Design.of([*candidates, *pooled], sample)
 
 
-def _membership(pattern: _Pattern, partial: list[str]) -> Expression:
+def _membership(pattern: Pattern, partial: list[str]) -> Expression:
     masks = tuple(
-        ("missing" if name in pattern.absent else "observed", (name,))
-        for name in partial
+        ("missing" if name in pattern else "observed", (name,)) for name in partial
     )
     code = " * ".join(f"_m{i}" for i in range(len(masks)))
-    return Expression(f"pattern[{pattern.label}]", code, masks=masks)
+    return Expression(f"pattern[{pattern_label(pattern)}]", code, masks=masks)
 
 
-def _refuse_thin(pattern: _Pattern, design: Design, z: Array) -> None:
-    rows, treated = int(pattern.rows.sum()), int(z[pattern.rows].sum())
+def _refuse_thin(pattern: Pattern, design: Design, rows: int, treated: int) -> None:
     needed = sum(
-        column.origin != "indicator" and not column.variables & set(pattern.absent)
+        column.origin != "indicator" and not column.variables & set(pattern)
         for column in design.columns
     )
     if rows <= needed or treated in (0, rows):
         raise MIWOLSError(
-            f"The missingness pattern [{pattern.label}] is too thin to fit: it has "
-            f"{count(rows)}, {treated:,} treated, for {count(needed, 'coefficient')}. "
-            "Each pattern needs both arms and more rows than coefficients. Use "
-            "missing='indicator', or fewer partly missing confounders."
+            f"The missingness pattern [{pattern_label(pattern)}] is too thin to fit: "
+            f"it has {count(rows)}, {treated:,} treated, for "
+            f"{count(needed, 'coefficient')}. Each pattern needs both arms and more "
+            "rows than coefficients. Use missing='indicator', or fewer partly missing "
+            "confounders."
         )

@@ -52,7 +52,7 @@ class Analysis:
 
     spec: Specification
     method: str | WeightFunction
-    saved_weights: Weights | None = None
+    saved_weights: tuple[Array, Array] | None = None
 
     def __post_init__(self) -> None:
         spec = self.spec
@@ -87,7 +87,7 @@ class Analysis:
     @cached_property
     def solution(self) -> Solution:
         if (saved := self.saved_weights) is not None:
-            return weighted_least_squares(self.spec.problem, lambda z, p, share: saved)
+            return weighted_least_squares(self.spec.problem, lambda *_: Weights(*saved))
         with self.explaining():
             return self.estimator(self.spec.problem)
 

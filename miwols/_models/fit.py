@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -112,6 +112,18 @@ class Fit:
             value = self.analysis.solution.average(over).value
             return self.covariance.estimate(value, self.draws[:, [column]])
         return self.estimates(lambda solution: [solution.average(over)])[0]
+
+    def contents(self) -> dict[str, Any]:
+        """List what is saved: the fields, and for the analysis its `saved_weights`."""
+        weights = self.analysis.solution.multipliers[0]
+        return {
+            "covariance": self.covariance,
+            "value": self.value,
+            "root": self.root,
+            "draws": self.draws,
+            "notes": self.notes,
+            "weights": tuple(weights[:2]) if callable(self.analysis.method) else None,
+        }
 
     def check(self) -> None:
         """Record what the user should know about this fit and its intervals."""

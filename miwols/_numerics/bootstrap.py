@@ -29,6 +29,10 @@ class Bootstrap:
     failed: int = 0
 
     @property
+    def cov_type(self) -> str:
+        return "bootstrap" if self.size is None else "m-out-of-n"
+
+    @property
     def units(self) -> int:
         return self.rows if self.groups is None else int(self.groups.max()) + 1
 

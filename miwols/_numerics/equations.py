@@ -137,8 +137,9 @@ class Solution:
                 "propensity", assignment.z - assignment.share, shares
             )
             total += share @ (self._jacobian(ones, u.by_share, v.by_share) @ loading)
-        for derivative, influence in self.problem.upstream:
-            total += influence @ (self._project(derivative).T @ loading)
+        for multiple, other in self.problem.upstream:
+            jacobian = self._project(multiple[:, None] * other.problem.blip.matrix).T
+            total += other.blip_influence(jacobian @ loading)
         return total
 
     def _jacobian(self, matrix: Array, du: Array | None, dv: Array) -> Array:
@@ -149,11 +150,15 @@ class Solution:
             through_free = cross(matrix, scale * du, self._b)
         return np.hstack([through_free, cross(matrix, scale * dv, self._p)])
 
-    def _influence_through(self, by_free: Array | None, by_blip: Array) -> Influence:
+    def _influence_through(self, by_free: Array, by_blip: Array) -> Influence:
         """Carry the coefficients' influence into estimates with these gradients."""
-        if by_free is None:
-            by_free = np.zeros((self._split, by_blip.shape[1]))
         return self._influence @ np.vstack([by_free, by_blip])
+
+    def blip_influence(self, gradient: Array) -> Influence:
+        """Do the same for estimates that depend only on the blip's basis."""
+        return self._influence_through(
+            np.zeros((self._split, gradient.shape[1])), gradient
+        )
 
     def statistic(self) -> Statistic:
         """Give the parameters, ending with the coefficients of each row's effect."""
@@ -173,7 +178,7 @@ class Solution:
         def influence() -> Influence:
             centred = self.effect - value
             total = Influence.of_mean("average", centred, shares)
-            total += self._influence_through(None, (shares @ self._p)[:, None])
+            total += self.blip_influence((shares @ self._p)[:, None])
             return total + self._through_logit(by_logit * centred)
 
         return Statistic(np.array([value]), influence)

@@ -173,7 +173,7 @@ class Basis:
 
     @classmethod
     def of_independent(cls, design: Array, root: Array | None) -> "Basis":
-        transform = np.eye(design.shape[1])
+        transform: Array = np.eye(design.shape[1])
         if root is not None:
             transform = np.linalg.solve(root, transform)
             design = (transform.T @ design.T).T

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from miwols._errors import MIWOLSError
-from miwols._numerics.influence import Influence
 from miwols._numerics.linalg import Basis, take_rows
 from miwols._numerics.propensity import Logistic, fit_logistic
 from miwols._typing import Array
+
+if TYPE_CHECKING:
+    from miwols._numerics.equations import Solution
 
 
 @dataclass(eq=False)
@@ -53,8 +56,8 @@ class Problem:
     An outcome, an assignment and the treatment-free and blip designs.
 
     `rows` gives positions in the full sample, for a problem on some of them. If
-    the outcome depends on other estimates, `upstream` pairs its derivative in
-    them with their influence.
+    the outcome includes multiples of other solutions' effects, `upstream` pairs
+    each row's multiple with that solution.
     """
 
     y: Array
@@ -62,7 +65,7 @@ class Problem:
     free: Basis
     blip: Basis
     rows: Array
-    upstream: tuple[tuple[Array, Influence], ...] = ()
+    upstream: tuple[tuple[Array, "Solution"], ...] = ()
 
     def resampled(self, counts: Array) -> "Problem":
         """Weight each row by a count, and leave out those with none."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from miwols._errors import MIWOLSError, count
+from miwols._pickling import Portable
 from miwols._typing import Array
 
 WeightFunction = Callable[[Array, Array], Any]
@@ -69,6 +70,9 @@ class UserWeighting:
         smaller = np.where(np.abs(up) < np.abs(down), up, down)
         is_smooth = np.abs(up - down) <= np.abs(smaller)
         return Weights(value, np.where(is_smooth, (up + down) / 2, smaller))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserWeighting, (Portable(self.function),)
 
     def _values(self, z: Array, p: Array) -> Array:
         try:

@@ -18,11 +18,11 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
 from miwols._errors import MIWOLSError
+from miwols._pickling import dumps
 
 _PLAIN = (
     *(type(None), bool, int, float, str, bytes, decimal.Decimal),
@@ -97,8 +97,7 @@ class Encoder:
             return "module", value.__name__
         if isinstance(value, Unavailable):
             return value.saved
-        # cloudpickle carries a notebook's functions by value, as pickle cannot.
-        return "object", cloudpickle.dumps(value), tuple(sys.version_info[:2])
+        return "object", dumps(value), tuple(sys.version_info[:2])
 
     def _index(self, index: pd.Index) -> Any:
         name = self(index.name)

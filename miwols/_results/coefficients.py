@@ -34,13 +34,14 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         cov = pd.DataFrame(root.T @ root, self._names, self._names)
         super().__init__(model, self._series(fit.params.value), cov)
         covariance = fit.covariance
+        self.cov_type = covariance.cov_type
         self.cov_kwds: dict[str, Any] = {}
         if isinstance(covariance, Bootstrap):
-            self.cov_type = "bootstrap"
             self.cov_kwds["reps"] = len(covariance.seeds) + covariance.failed
             self.cov_kwds["failed"] = covariance.failed
+            if covariance.size is not None:
+                self.cov_kwds["m"] = covariance.size
         else:
-            self.cov_type = covariance.cov_type
             self.cov_kwds["adjust_propensity"] = covariance.adjust_propensity
         if covariance.groups is not None:
             self.cov_kwds["n_groups"] = int(covariance.groups.max()) + 1

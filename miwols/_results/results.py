@@ -12,16 +12,14 @@ from statsmodels.iolib.summary import Summary
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, UnsupportedError, check_alpha, explain_keywords
-from miwols._models.analysis import Analysis
 from miwols._models.fit import Fit
-from miwols._numerics.weighting import Weights
-from miwols._results.effects import EffectResults
+from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.storage import pack, unpack
 from miwols._results.summary import summarize
 from miwols._typing import Array
 
 
-class MIWOLSResults(EffectResults):
+class MIWOLSResults(DiagnosticResults):
     """
     The results of fitting `MIWOLSModel`, `GEstimationModel` or `AIPWModel`.
 
@@ -170,27 +168,9 @@ class MIWOLSResults(EffectResults):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, **pack(**fit_contents(self._fit))}
+        return {"model": self.model} | pack(**self._fit.contents())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        model = state["model"]
-        MIWOLSResults.__init__(self, model, restore_fit(model._analysis, unpack(state)))
-
-
-def fit_contents(fit: Fit) -> dict[str, Any]:
-    """List what is saved of a fit, apart from its model."""
-    is_users = callable(fit.analysis.method)
-    return {
-        "covariance": fit.covariance,
-        "value": fit.value,
-        "root": fit.root,
-        "draws": fit.draws,
-        "notes": fit.notes,
-        "weights": tuple(fit.analysis.solution.multipliers[0]) if is_users else None,
-    }
-
-
-def restore_fit(analysis: Analysis, contents: dict[str, Any]) -> Fit:
-    if (weights := contents.pop("weights")) is not None:
-        analysis.saved_weights = Weights(*weights)
-    return Fit(analysis, **contents)
+        model, saved = state["model"], unpack(state)
+        model._analysis.saved_weights = saved.pop("weights")
+        MIWOLSResults.__init__(self, model, Fit(model._analysis, **saved))

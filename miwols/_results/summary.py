@@ -80,7 +80,9 @@ def describe_method(analysis: Analysis) -> tuple[str, str]:
 def describe_covariance(covariance: Sandwich | Bootstrap, analysis: Analysis) -> str:
     parts = []
     if isinstance(covariance, Bootstrap):
-        parts += ["bootstrap", f"{len(covariance.seeds):,} draws"]
+        parts += [covariance.cov_type, f"{len(covariance.seeds):,} draws"]
+        if covariance.size is not None:
+            parts.append(f"m = {covariance.size:,}")
     else:
         parts.append(covariance.cov_type)
         if analysis.method != "unw":

@@ -41,7 +41,11 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):  # type: ignore[misc]
-    """A table of strings. `aligns` has an 'l' or an 'r' for each column."""
+    """
+    A table of strings. `aligns` has an 'l' or an 'r' for each column.
+
+    The sentences in `footer` go under it.
+    """
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class Table(SimpleTable):  # type: ignore[misc]
         cells = [[_one_line(cell) for cell in row] for row in rows]
         super().__init__(cells, headers=header, title=_one_line(title))
         self._aligns, self._has_header = aligns, header is not None
+        self.footer: Sequence[str] = ()
 
     def as_text(self, **options: Any) -> str:
         rows = self.data
@@ -79,7 +84,8 @@ class Table(SimpleTable):  # type: ignore[misc]
         title = [
             line.center(WIDTH).rstrip() for line in textwrap.wrap(self.title, WIDTH)
         ]
-        return "\n".join([*title, "=" * WIDTH, *lines, "=" * WIDTH])
+        footer = map(_wrapped, self.footer)
+        return "\n".join([*title, "=" * WIDTH, *lines, "=" * WIDTH, *footer])
 
     def as_html(self, **options: Any) -> str:
         lines = [
@@ -94,7 +100,8 @@ class Table(SimpleTable):  # type: ignore[misc]
                 for cell, align in zip(row, self._aligns, strict=True)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
-        return "\n".join([*lines, "</table>"])
+        footer = (f"<p>{_html(text)}</p>" for text in self.footer)
+        return "\n".join([*lines, "</table>", *footer])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         rows = [
@@ -107,13 +114,14 @@ class Table(SimpleTable):  # type: ignore[misc]
             rf"\begin{{tabular}}{{{self._aligns}}}",
             rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{\textbf{{{title}}}}} \\",
             *(r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"),
+            *(f"\n{_one_line(text).translate(_LATEX)}" for text in self.footer),
         ]
         return "\n".join(
             [r"\begin{center}", *lines, r"\end{center}"] if center else lines
         )
 
     def as_csv(self, **options: Any) -> str:
-        return _csv([[self.title], *self.data])
+        return _csv([[self.title], *self.data, *([text] for text in self.footer)])
 
 
 def _html(text: str) -> str:
@@ -136,10 +144,7 @@ class Report(Summary):  # type: ignore[misc]
         return ["Notes:", *self.extra_txt.splitlines()]
 
     def as_text(self) -> str:
-        wrapper = textwrap.TextWrapper(
-            WIDTH, subsequent_indent="    ", break_on_hyphens=False
-        )
-        notes = "\n".join(_unbroken(wrapper, note) for note in self._notes)
+        notes = "\n".join(map(_wrapped, self._notes))
         return "\n\n".join([*(table.as_text() for table in self.tables), notes])
 
     def as_html(self) -> str:
@@ -159,7 +164,12 @@ class Report(Summary):  # type: ignore[misc]
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
 
-def _unbroken(wrapper: textwrap.TextWrapper, note: str) -> str:
+def _wrapped(note: str) -> str:
     """Wrap a note, keeping a call such as fit(a, b) on one line for copying."""
-    glued = re.sub(r"\w\([^()]{1,50}\)", lambda call: call[0].replace(" ", "\0"), note)
-    return wrapper.fill(glued).replace("\0", " ")
+    glued = re.sub(
+        r"\w\([^()]{1,50}\)", lambda call: call[0].replace(" ", "\0"), _one_line(note)
+    )
+    lines = textwrap.fill(
+        glued, WIDTH, subsequent_indent="    ", break_on_hyphens=False
+    )
+    return lines.replace("\0", " ")

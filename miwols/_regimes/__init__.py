@@ -1,0 +1,1 @@
+"""Several decisions in sequence, as a client of the single-stage models."""

@@ -1,0 +1,214 @@
+"""The user's description of a regime, and how it is fitted."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from miwols._data.sample import Sample
+from miwols._errors import (
+    MIWOLSError,
+    check_flag,
+    check_option,
+    emit,
+    explain_keywords,
+)
+from miwols._formula.formulas import (
+    Formulas,
+    is_lone,
+    lone_response,
+    parse_treatment,
+    right_side,
+)
+from miwols._formula.parse import Namespace, caller_namespace
+from miwols._formula.selection import select_rows
+from miwols._formula.specification import specify
+from miwols._models.analysis import METHODS
+from miwols._numerics.weighting import WeightFunction
+from miwols._regimes.inference import fit_regime
+from miwols._regimes.regime import Regime
+from miwols._regimes.results import RegimeResults
+from miwols._results.storage import pack, unpack
+from miwols._typing import CovType, Missing
+
+
+@dataclass(frozen=True)
+class Stage:
+    """
+    One decision of a regime. Its formulas may use only what was known by then.
+
+    Attributes
+    ----------
+    treatment : str
+        The treatment model, as in ``"a2 ~ x2 + a1"``.
+    treatment_free : str
+        The treatment-free terms, as in ``"~ x1 + a1 + x2"``.
+    blip : str
+        The terms that the effect, and so the rule, varies with.
+    treated, propensity : optional
+        As in `MIWOLSModel.from_formula`.
+    """
+
+    treatment: str
+    treatment_free: str = "~ 1"
+    blip: str = "~ 1"
+    treated: Any = None
+    propensity: Any = None
+
+
+class RegimeModel:
+    """
+    Several treatment decisions in sequence, with partly missing confounders.
+
+    Build one with `from_formula`.
+
+    Notes
+    -----
+    The stages are fitted from last to first. Each earlier stage's outcome is the
+    observed one plus the estimated regrets of the later decisions, as in dynamic
+    weighted least squares. The paper proves double robustness for one stage only.
+    """
+
+    _regime: Regime
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise MIWOLSError("Build a regime with RegimeModel.from_formula().")
+
+    @classmethod
+    @explain_keywords
+    def from_formula(
+        cls,
+        outcome: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        stages: Sequence[Stage],
+        weighting: Literal["abs", "ipw", "sipw", "unw", "gest"]
+        | WeightFunction = "abs",
+        maximize: bool = True,
+        missing: Missing = "indicator",
+        sample_weights: Any = None,
+        eval_env: Any = None,
+    ) -> Self:
+        """
+        Build the model from each stage's formulas.
+
+        Parameters
+        ----------
+        outcome : str
+            The final outcome: a column's name, or an expression.
+        data, subset : see `MIWOLSModel.from_formula`
+            One row per person. A row that lacks the outcome or any treatment is
+            dropped from every stage, with a warning.
+        stages : sequence of Stage
+            The decisions, earliest first.
+        weighting : {"abs", "ipw", "sipw", "unw", "gest"} or callable
+            As for one stage. ``"gest"`` is G-estimation, and ``"unw"`` is
+            Q-learning in its regret form.
+        maximize : bool
+            Whether a larger outcome is better.
+        missing, sample_weights, eval_env : optional
+            As in `MIWOLSModel.from_formula`.
+
+        Returns
+        -------
+        RegimeModel
+            The model, ready to `fit`.
+        """
+        if not callable(weighting):
+            valid = [method for method in METHODS if method != "aipw"]
+            check_option("weighting", weighting, valid, ", or a function w(z, p)")
+        if not (
+            isinstance(stages, Sequence)
+            and stages
+            and all(isinstance(s, Stage) for s in stages)
+        ):
+            raise MIWOLSError("stages must be a list of miwols.Stage, earliest first.")
+        sample, namespace = Sample.of(data, subset), caller_namespace(eval_env)
+        formulas = [_parsed(outcome, stage, sample, namespace) for stage in stages]
+        _check_order(formulas)
+        selection = select_rows(sample, formulas, missing, sample_weights)
+        specs = [
+            specify(selection, parsed, stage.treated, stage.propensity)
+            for parsed, stage in zip(formulas, stages, strict=True)
+        ]
+        model = cls.__new__(cls)
+        model._regime = Regime(specs, weighting, check_flag("maximize", maximize))
+        emit(model._regime.notes)
+        return model
+
+    @explain_keywords
+    def fit(
+        self,
+        cov_type: CovType | Literal["m-out-of-n"] = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        adjust_propensity: bool = True,
+    ) -> RegimeResults:
+        """
+        Fit the stages backwards.
+
+        Parameters
+        ----------
+        cov_type : str
+            Any of `MIWOLSModel.fit`'s, or ``"m-out-of-n"``. The sandwiches stack the
+            equations of all stages, and the bootstraps repeat the whole procedure.
+        cov_kwds : dict, optional
+            As in `MIWOLSModel.fit`. ``"m-out-of-n"`` takes the bootstrap's, and
+            ``a`` (0.1): it draws ``m = n ** ((1 + a * (1 - share)) / (1 + a))``
+            rows, where ``share`` have a later decision too close to call.
+        use_t, adjust_propensity : bool, optional
+            As in `MIWOLSModel.fit`.
+
+        Returns
+        -------
+        RegimeResults
+            Each stage's results, the rules and the regime's mean outcome.
+        """
+        fit = fit_regime(self._regime, cov_type, cov_kwds, use_t, adjust_propensity)
+        emit(fit.every_note)
+        return RegimeResults(self, fit)
+
+    def __getstate__(self) -> dict[str, Any]:
+        regime = self._regime
+        return pack(
+            specifications=regime.specs, method=regime.method, maximize=regime.maximize
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = unpack(state)
+        self._regime = Regime(
+            saved["specifications"], saved["method"], saved["maximize"]
+        )
+
+
+def _parsed(
+    outcome: Any, stage: Stage, sample: Sample, namespace: Namespace
+) -> Formulas:
+    if not isinstance(outcome, str) or not is_lone(outcome, sample):
+        raise MIWOLSError(
+            f"A regime takes the outcome alone, as in 'y', not {outcome!r}. Each "
+            "Stage has its own treatment_free terms."
+        )
+    return Formulas(
+        lone_response(outcome, "outcome", sample, namespace),
+        *parse_treatment(stage.treatment, sample, namespace),
+        right_side(stage.treatment_free, "treatment_free", sample, namespace),
+        right_side(stage.blip, "blip", sample, namespace),
+    )
+
+
+def _check_order(stages: Sequence[Formulas]) -> None:
+    for earlier, later in itertools.combinations(stages, 2):
+        if earlier.treatment.name == later.treatment.name:
+            raise MIWOLSError(
+                f"Two stages have the treatment {later.treatment.name!r}. Give each "
+                "decision its own column."
+            )
+        if set(later.treatment.columns) <= set(earlier.confounders):
+            raise MIWOLSError(
+                f"The stage of {earlier.treatment.name!r} uses the later treatment "
+                f"{later.treatment.name!r}. A stage may use only what was known before "
+                "its decision: remove the term, and list the stages earliest first."
+            )

@@ -1,0 +1,52 @@
+"""Put a stage's decision rule into words."""
+
+from miwols._formula.factors import Factor
+from miwols._formula.specification import Specification
+from miwols._typing import Array
+
+
+def rule_in_words(spec: Specification, gain: Array) -> str:
+    """Describe the rule that treats where the blip design times `gain` is positive."""
+    name, blip = spec.treatment.factor.name, spec.blip
+    options = [f"{name} = {level}" for level in spec.treatment.levels]
+    chosen = (blip.matrix @ gain > 0).astype(int)
+    slopes = dict(zip(blip.names, gain, strict=True))
+    factor, remark = _only_modifier(spec), ""
+    is_categorical = factor is not None and factor.levels is not None
+
+    if spec.has_constant_blip or (is_categorical and chosen.min() == chosen.max()):
+        return f"give {options[chosen[0]]} to everyone."
+    if factor is not None and factor.levels is not None:
+        labels = [*factor.levels, factor.missing_label]
+        codes = sorted(set(factor.values[chosen == 1].tolist()))
+        condition = f"{factor.name} is {' or '.join(str(labels[c]) for c in codes)}"
+    elif factor is not None and _is_line(factor, slopes):
+        slope, absent = slopes[factor.name], spec.sample.missing(factor.partial)
+        side = "above" if slope > 0 else "below"
+        condition = f"{factor.name} is {side} {-slopes['Intercept'] / slope:.6g}"
+        if absent.any():
+            remark = f" If it is missing, give {options[chosen[absent][0]]}."
+    else:
+        terms = (
+            f"{v:+.6g}*{term}".removesuffix("*Intercept") for term, v in slopes.items()
+        )
+        condition = f"{' '.join(terms).lstrip('+')} > 0"
+        if any(f.is_filled for f in blip.factors):
+            remark = " A missing number counts as 0 here."
+    return f"give {options[1]} if {condition}; otherwise {options[0]}.{remark}"
+
+
+def _only_modifier(spec: Specification) -> Factor | None:
+    """Give the blip's factor if it has just one, apart from that one's indicator."""
+    factors = spec.blip.factors
+    written = [factor for factor in factors if factor.expression.variables]
+    used = {name for factor in factors for name in factor.expression.columns}
+    if len(written) == 1 and used == set(written[0].expression.variables):
+        is_plain = len(factors) == 1 + written[0].is_filled
+        return written[0] if is_plain else None
+    return None
+
+
+def _is_line(factor: Factor, slopes: dict[str, float]) -> bool:
+    has_both = "Intercept" in slopes and bool(slopes.get(factor.name))
+    return has_both and len(slopes) == 2 + factor.is_filled

@@ -1,0 +1,197 @@
+"""
+The simulations behind the manual's validation page.
+
+Run from the checkout: python -m tests.benchmarks.calibration [section ...]
+"""
+
+import argparse
+import itertools
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy import special
+
+import miwols
+from miwols.simulation import Scenario, run_study, simulate
+from tests.helpers import make_two_stages, model, nhefs_model, two_stage_models
+
+HC2 = {"cov_type": "HC2", "use_t": True}
+
+
+def repeat(function, reps, *args):
+    """Stack a function's rows of numbers over seeds 0, 1, ..."""
+
+    def quietly(seed):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return function(seed, *args)
+
+    return np.array(joblib.Parallel(-1)(map(joblib.delayed(quietly), range(reps))))
+
+
+def covers(interval, truth):
+    low, high = np.asarray(interval).T
+    return (low <= truth) & (truth <= high)
+
+
+def intervals():
+    """Coverage in the paper's nine identified scenarios, n = 500."""
+    scenarios = [
+        s
+        for s in Scenario.grid(msita=True, heterogeneous=False)
+        if (s.cit or s.cio) and s.specification != "II"
+    ]
+    weightings = ["abs", "ipw", "sipw"]
+    # 2,000 replicates leave an error of 0.4 points, so a longer run follows.
+    for options, reps, methods in [
+        ({"cov_type": "HC0"}, 2000, [*weightings, "gest", "aipw"]),
+        (HC2, 2000, [*weightings, "gest", "aipw"]),
+        (HC2, 10_000, weightings),
+    ]:
+        table = run_study(
+            scenarios, methods, reps=reps, seed=0, n_jobs=-1, progress=False, **options
+        ).table
+        cells = ["cit", "cio", "specification"]
+        print(options, reps, "replicates; failed:", table.failed.sum())
+        print(table.pivot(index=cells, columns="estimator", values="coverage"))
+
+
+def varied(seed, clustered):
+    """The effect is 1 + 3c, plus a cluster's own share if clustered."""
+    rng = np.random.default_rng(seed)
+    groups = np.arange(500) // 10
+    own = rng.normal(size=(4, 500))
+    if clustered:
+        own = (own + rng.normal(size=(4, 50))[:, groups]) / np.sqrt(2)
+    c, x, noise, extra = own
+    seen = rng.random(500) > 0.3
+    z = rng.binomial(1, special.expit(0.5 * c + 0.5 * x * seen))
+    y = c + x + z * (1 + 3 * c + clustered * extra) + noise
+    data = pd.DataFrame({"y": y, "z": z, "c": c, "x": np.where(seen, x, np.nan)})
+    options = [{}, HC2]
+    if clustered:
+        options[1] = {
+            "cov_type": "cluster",
+            "cov_kwds": {"groups": groups},
+            "use_t": True,
+        }
+    found = []
+    for method in "abs", "ipw", "gest", "aipw":
+        built = model(data, "c + x", method, blip="c")
+        tables = [built.fit(**option).average_effect() for option in options]
+        found.append([covers(t[["ci_lower", "ci_upper"]], 1)[0] for t in tables])
+    return found
+
+
+def averages():
+    """Coverage of average_effect() when the effect varies, n = 500."""
+    for clustered, second in (False, "HC2, t"), (True, "cluster, t"):
+        rates = repeat(varied, 2000, clustered).mean(axis=0)
+        print("50 clusters of 10" if clustered else "independent rows")
+        print(pd.DataFrame(rates, ["abs", "ipw", "gest", "aipw"], ["HC0", second]))
+
+
+def regime(seed, correct):
+    data, stages = make_two_stages(1000, seed), two_stage_models(*correct)
+    res = miwols.RegimeModel.from_formula("y", data, stages=stages).fit()
+    found = []
+    for stage, truth in zip(res.stages, ([0.5, 0.8, 0], [1, -1, 0]), strict=True):
+        found += [*(stage.blip_params - truth), *covers(stage.conf_int()[-3:], truth)]
+    return [*found, res.close_calls.iloc[0] > 0.25]
+
+
+def regimes():
+    """Bias and coverage at both stages of a regular design, n = 1,000."""
+    terms = ["a", "a:x", "a:missing"]
+    columns = pd.MultiIndex.from_product([[1, 2], ["bias", "coverage"], terms])
+    for correct in itertools.product((True, False), repeat=2):
+        *means, warned = repeat(regime, 2000, correct).mean(axis=0)
+        print(f"treatment and outcome models right: {correct}; warned: {warned}")
+        print(pd.Series(means, columns).unstack().round(3))
+
+
+def tied(seed):
+    data = make_two_stages(500, seed, later=(0.0, 0.0))
+    built = miwols.RegimeModel.from_formula("y", data, stages=two_stage_models())
+    kwds = {"reps": 200, "seed": seed, "progress": False}
+    fits = [built.fit(), built.fit("bootstrap", kwds), built.fit("m-out-of-n", kwds)]
+    found = [covers(res.stages[0].conf_int()[-3:], [0.5, 0.8, 0]) for res in fits]
+    return [*found, [fits[0].close_calls.iloc[0] > 0.25] * 3]
+
+
+def nonregular():
+    """First-stage coverage when the later treatment has no effect at all, n = 500."""
+    rates = repeat(tied, 400).mean(axis=0)
+    index = ["HC0", "bootstrap", "m-out-of-n", "warned"]
+    print(pd.DataFrame(rates, index, ["a1", "a1:x1", "a1:missing(x1)"]))
+
+
+def paper_check(seed, scenario):
+    res = model(simulate(scenario, seed=seed), "x + c").fit()
+    return res.specification_test().p_value < 0.05
+
+
+def nhefs_check(seed, data, p, mean):
+    """Redraw NHEFS's treatment and outcome from its fitted models."""
+    rng = np.random.default_rng(seed)
+    data = data.assign(
+        qsmk=rng.binomial(1, p), wt82_71=rng.normal(mean, data.wt71 / 10)
+    )
+    res = nhefs_model(data).fit()
+    exog = pd.DataFrame(res.model.exog, columns=res.model.exog_names)
+    plain = exog.filter(regex=r"^(?!missing|qsmk|Intercept|cholesterol)")
+    larger = np.hstack(
+        [exog, plain.mul(exog["missing(income)"], axis=0).drop(columns="income")]
+    )
+    added = np.eye(larger.shape[1])[exog.shape[1] :]
+    wald = (
+        sm.OLS(res.model.endog, larger)
+        .fit(cov_type="HC0")
+        .wald_test(added, scalar=True)
+    )
+    tests = res.specification_test(), res.specification_test("income")
+    return np.array([*tests[0].p_value, *tests[1].p_value, wald.pvalue]) < 0.05
+
+
+def specification():
+    """How often the specification check rejects at 5%."""
+    for scenario in Scenario.grid(msita=True, cit=True, cio=True, heterogeneous=False):
+        print(scenario.specification, repeat(paper_check, 2000, scenario).mean(axis=0))
+    data = miwols.datasets.load_nhefs().dropna(subset="wt82_71")
+    res = nhefs_model(data).fit()
+    rates = repeat(nhefs_check, 1000, data, res.propensity, res.fittedvalues).mean(
+        axis=0
+    )
+    print("NHEFS, right models: all indicators", rates[:2], "income", rates[2:4])
+    print("Plain Wald test of the outcome model, for income", rates[4])
+
+
+def corrected(seed):
+    res = model(simulate(Scenario(cit=False, cio=False), 5000, seed), "x + c").fit()
+    table = res.sensitivity("x", [0, 1])
+    return [table.estimate + 2.35, covers(table[["ci_lower", "ci_upper"]], -2.35)]
+
+
+def sensitivity():
+    """Bias and coverage at k = 0 and 1 when CIT and CIO both fail, n = 5,000."""
+    print(pd.DataFrame(repeat(corrected, 2000).mean(axis=0), ["bias", "coverage"]))
+
+
+def main():
+    sections = intervals, averages, regimes, nonregular, specification, sensitivity
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=", ".join(s.__name__ for s in sections)
+    )
+    names = parser.parse_args().names
+    for section in sections:
+        if not names or section.__name__ in names:
+            print(f"\n{section.__doc__}", flush=True)
+            section()
+
+
+if __name__ == "__main__":
+    main()
