@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from miwols._fitting.analysis import Analysis
 from miwols._formula.factors import Factor
 from miwols._formula.formulas import right_side
 from miwols._formula.parse import Expression, Namespace
 from miwols._formula.terms import Coder
-from miwols._models.analysis import Analysis
 from miwols._typing import Array
 
 _COLUMNS = [

@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import special
 
 from miwols._errors import MIWOLSError, listing
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.fit import Fit
 from miwols._formula.design import Design
 from miwols._formula.specification import Specification
 from miwols._limits import check_size
-from miwols._models.analysis import Analysis
-from miwols._models.fit import Fit
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.influence import Equations, Influence, Part
 from miwols._numerics.linalg import Basis, cross, decompose

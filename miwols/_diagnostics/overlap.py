@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.patterns import find_patterns, pattern_label
-from miwols._models.analysis import Analysis
+from miwols._fitting.analysis import Analysis
 from miwols._numerics.weighting import effective_size
 
 _COLUMNS = ["nobs", "p_min", "p_max", "effective_size", "max_weight", "top5_share"]

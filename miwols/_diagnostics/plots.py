@@ -9,9 +9,9 @@ import pandas as pd
 
 from miwols._diagnostics.profile import effect_profile
 from miwols._errors import MIWOLSError, explain_keywords
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.fit import Fit
 from miwols._formula.specification import Specification
-from miwols._models.analysis import Analysis
-from miwols._models.fit import Fit
 from miwols._plotting import (
     BLUE,
     GREY,
@@ -234,7 +234,7 @@ def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     label_rows(ax, names)
     numbers = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
     width = np.nanmin(numbers[:, 2] - numbers[:, 1])
-    decimals = int(np.clip(2 - np.ceil(np.log10(width)), 0, 6)) if width > 0 else 2
+    decimals = int(np.clip(3 - np.ceil(np.log10(width)), 0, 6)) if width > 0 else 2
     right = ax.secondary_yaxis("right")
     right.set_ticks(
         rows,

@@ -8,8 +8,8 @@ import pandas as pd
 from miwols._data.columns import missing_label
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, listing
-from miwols._models.fit import Fit
-from miwols._results.frames import estimate_frame
+from miwols._fitting.fit import Fit
+from miwols._fitting.frames import estimate_frame
 
 _GRID, _FEW_VALUES, _BACKGROUND_ROWS = 60, 6, 2000
 

@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from miwols._errors import MIWOLSError, count, listing
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.fit import Fit
+from miwols._fitting.frames import estimate_frame
 from miwols._formula.design import Design
-from miwols._models.analysis import Analysis
-from miwols._models.fit import Fit
 from miwols._numerics.equations import Estimator, Solution
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.influence import Influence, Statistic
 from miwols._numerics.linalg import Basis
 from miwols._numerics.problem import Assignment, Problem
 from miwols._numerics.weighting import Weighting, arm_masses
-from miwols._results.frames import estimate_frame
 from miwols._typing import Array
 
 

@@ -10,13 +10,13 @@ from statsmodels.base.model import LikelihoodModel, Model
 
 from miwols._data.sample import Sample
 from miwols._errors import UnsupportedError, emit, explain_keywords
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.covariance import choose_covariance
+from miwols._fitting.fit import Fit
 from miwols._formula.formulas import Formulas, array_formulas, parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._formula.selection import select_rows
 from miwols._formula.specification import specify
-from miwols._models.analysis import Analysis
-from miwols._models.covariance import choose_covariance
-from miwols._models.fit import Fit
 from miwols._numerics.weighting import WeightFunction
 from miwols._results.results import MIWOLSResults
 from miwols._results.storage import pack, unpack

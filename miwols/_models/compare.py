@@ -9,15 +9,15 @@ import pandas as pd
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keywords
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.covariance import choose_covariance
+from miwols._fitting.fit import Fit
+from miwols._fitting.frames import estimate_frame
 from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._formula.selection import select_rows
 from miwols._formula.specification import Specification, specify
-from miwols._models.analysis import Analysis
-from miwols._models.covariance import choose_covariance
-from miwols._models.fit import Fit
 from miwols._numerics.estimate import Rows
-from miwols._results.frames import estimate_frame
 from miwols._typing import CovType, Missing
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from miwols._data.sample import Sample
 from miwols._errors import explain_keywords
+from miwols._fitting.analysis import check_weighting
 from miwols._formula.formulas import array_formulas, parse_formulas
 from miwols._formula.parse import caller_namespace
-from miwols._models.analysis import check_weighting
 from miwols._models.base import CausalModel
 from miwols._numerics.weighting import WeightFunction
 from miwols._typing import Array, Missing

@@ -8,8 +8,8 @@ from typing import Any, get_args
 import numpy as np
 
 from miwols._errors import MIWOLSError, Note, check_option
-from miwols._models.covariance import choose_covariance
-from miwols._models.fit import Fit, draw, shape
+from miwols._fitting.covariance import choose_covariance
+from miwols._fitting.fit import Fit, draw, shape
 from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.sandwich import Sandwich

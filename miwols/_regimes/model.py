@@ -13,6 +13,7 @@ from miwols._errors import (
     emit,
     explain_keywords,
 )
+from miwols._fitting.analysis import METHODS
 from miwols._formula.formulas import (
     Formulas,
     is_lone,
@@ -23,7 +24,6 @@ from miwols._formula.formulas import (
 from miwols._formula.parse import Namespace, caller_namespace
 from miwols._formula.selection import select_rows
 from miwols._formula.specification import specify
-from miwols._models.analysis import METHODS
 from miwols._numerics.weighting import WeightFunction
 from miwols._regimes.inference import fit_regime
 from miwols._regimes.regime import Regime

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from miwols._errors import MIWOLSError, Note
+from miwols._fitting.analysis import Analysis
 from miwols._formula.specification import Specification
-from miwols._models.analysis import Analysis
 from miwols._numerics.equations import Solution
 from miwols._numerics.weighting import WeightFunction
 from miwols._regimes.backward import Induction

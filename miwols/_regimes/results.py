@@ -14,11 +14,11 @@ from miwols._errors import (
     explain_keywords,
     listing,
 )
+from miwols._fitting.fit import Fit
+from miwols._fitting.frames import estimate_frame
 from miwols._models.base import CausalModel
-from miwols._models.fit import Fit
 from miwols._regimes.inference import RegimeFit
 from miwols._regimes.summary import VALUE_ROWS, summarize_regime
-from miwols._results.frames import estimate_frame
 from miwols._results.results import MIWOLSResults
 from miwols._results.storage import pack, unpack
 

@@ -18,7 +18,7 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._models.fit import Fit, shape
+from miwols._fitting.fit import Fit, shape
 from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.estimate import Estimate, fixed_df
 from miwols._typing import Array

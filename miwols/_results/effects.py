@@ -18,11 +18,11 @@ from miwols._errors import (
     listing,
     warn,
 )
+from miwols._fitting.frames import estimate_frame
 from miwols._numerics.equations import Solution
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import decompose
 from miwols._results.coefficients import CoefficientResults, joint_test
-from miwols._results.frames import estimate_frame
 from miwols._typing import Array, Population
 
 

@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, UnsupportedError, check_alpha, explain_keywords
-from miwols._models.fit import Fit
+from miwols._fitting.fit import Fit
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.storage import pack, unpack
 from miwols._results.summary import summarize

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.fit import Fit
 from miwols._formula.selection import Selection
 from miwols._formula.specification import Specification
-from miwols._models.analysis import Analysis
-from miwols._models.fit import Fit
 from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.estimate import Rows
 from miwols._numerics.sandwich import Sandwich

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from miwols._data.sample import Sample
+from miwols._fitting.analysis import Analysis
+from miwols._fitting.fit import Fit
+from miwols._fitting.frames import estimate_frame
 from miwols._formula.formulas import parse_formulas
 from miwols._formula.selection import select_rows
 from miwols._formula.specification import specify
-from miwols._models.analysis import Analysis
-from miwols._models.fit import Fit
 from miwols._numerics.sandwich import Sandwich
-from miwols._results.frames import estimate_frame
 from miwols.datasets import make_kidney_cohort
 
 _ORDER = ["unw", "abs", "ipw", "sipw", "aipw", "gest"]

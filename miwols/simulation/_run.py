@@ -20,13 +20,13 @@ from miwols._errors import (
     listing,
     warn,
 )
+from miwols._fitting.analysis import METHODS, Analysis
+from miwols._fitting.covariance import choose_covariance
+from miwols._fitting.fit import Fit
 from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import Namespace, caller_namespace
 from miwols._formula.selection import select_rows
 from miwols._formula.specification import Specification, specify
-from miwols._models.analysis import METHODS, Analysis
-from miwols._models.covariance import choose_covariance
-from miwols._models.fit import Fit
 from miwols._pickling import Portable
 from miwols._typing import CovType, Missing
 from miwols.simulation._scenario import Scenario, simulate

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from miwols._errors import MIWOLSError, Note, count, listing, warn
-from miwols._models.analysis import Analysis
+from miwols._fitting.analysis import Analysis
 from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.equations import Solution
 from miwols._numerics.estimate import Estimate, Rows

@@ -1,0 +1,1 @@
+"""Apply an estimator and a covariance to a specification."""
