@@ -122,10 +122,13 @@ def explain_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Give a misspelt keyword an error that lists the valid ones."""
     parameters = inspect.signature(function).parameters
     valid = [name for name in parameters if name not in ("self", "cls")]
+    where = (
+        "This class" if function.__name__ == "__init__" else f"{function.__name__}()"
+    )
 
     @functools.wraps(function)
     def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        check_keywords(kwargs, valid, f"{function.__qualname__}()")
+        check_keywords(kwargs, valid, where)
         return function(*args, **kwargs)
 
     return checked

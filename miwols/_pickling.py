@@ -17,9 +17,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # SciPy's ufuncs do not know their module, so after a script's "from
         # scipy.special import expit" pickle would look for expit in that script.
         if isinstance(value, np.ufunc):
+            name = value.__name__
             for module in np, scipy.special:
-                if getattr(module, value.__name__, None) is value:
-                    return getattr, (_Module(module.__name__), value.__name__)
+                if vars(module).get(name) is value:
+                    return getattr, (_Module(module.__name__), name)
         return super().reducer_override(value)
 
 

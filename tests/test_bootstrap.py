@@ -73,3 +73,15 @@ def test_failed_replicates_are_counted(frame):
     failed = res.cov_kwds["failed"]
     assert 0 < failed == 40 - len(res.bootstrap_draws)
     assert f"{failed} of 40" in text(res)
+
+
+def test_a_rare_level_among_badly_scaled_columns(frame):
+    frame.loc[[frame.z.idxmin(), frame.z.idxmax()], "g"] = "rare"
+    draws = [
+        boot(
+            model(frame.assign(t=frame.c + start), "t + I(t**2) + x + g")
+        ).bootstrap_draws
+        for start in (0, 2010)
+    ]
+    assert_allclose(*(d[["g[T.rare]", "x", "z"]] for d in draws), rtol=1e-5)
+    assert draws[1]["g[T.rare]"].isna().any()

@@ -192,6 +192,10 @@ SAVED = {
     "space": ({"na_rep": " "}, "numbers as text"),
     "dot": ({"na_rep": "."}, r"na_values=\['.'\]"),
     "semicolon": ({"sep": ";"}, "sep=';'"),
+    "padded header": (
+        {"header": [" wt82_71", "qsmk", "age", "income", "price71"]},
+        "strip",
+    ),
     "tab": ({"sep": "\t"}, r"sep='\\t'"),
     "decimal comma": ({"decimal": ","}, "decimal=','"),
     "title": ({}, "skiprows"),

@@ -33,7 +33,7 @@ def stray(column, value):
         ({"c": lambda d: stray(d.b, "?")}, "'c' holds numbers as text"),
         ({"c": ["1,5", "2,5"] * 200}, "'c' holds numbers as text.*decimal=','"),
         ({"c": ["1,200", "900"] * 200}, "'c' holds numbers as text.*thousands=','"),
-        ({"c": ["$5", "12%"] * 200}, "'c' holds numbers as text"),
+        ({"c": ["1", "12%"] * 200}, "'c' holds numbers as text.*'12%'"),
         ({"c": [f"{i % 50}.5 kg" for i in range(400)]}, "'c' holds numbers as text"),
         (
             {"c": pd.Categorical([*range(39), "refused"] * 10)},
@@ -227,3 +227,18 @@ def test_an_outlier_is_not_separation(frame):
     res = fit(frame, method="ipw")
     assert res.propensity.max() == 1
     assert_allclose(res.propensity, res.propensity_results.fittedvalues, atol=1e-9)
+
+
+@pytest.mark.parametrize("where", ["missing", "reference", "blip"])
+def test_quasi_separation_among_badly_scaled_columns(frame, where):
+    frame["year"] = (frame.c + 2010).round()
+    rows = frame.g == "a" if where == "reference" else frame.x.isna()
+    frame.loc[rows, "z"] = 0
+    terms = "year + I(year**2) + x + g"
+    if where == "blip":
+        with pytest.raises(MIWOLSError, match=r"'z:missing\(x\)' cannot be"):
+            fit(frame, terms, blip="year + I(year**2) + x")
+        return
+    with pytest.warns(MIWOLSWarning, match=f"perfectly in {rows.sum()} rows"):
+        res = fit(frame, terms)
+    assert_same_effect(res, fit(frame[~rows], terms), rtol=1e-6)

@@ -109,7 +109,8 @@ def test_recommendations_and_rules(data):
             "b": "no",
             "c": "yes",
         }
-    rule = "give a2 = yes if x2 is below 0.971732; otherwise a2 = no. If it is missing, give a2 = yes."
+    rule = "give a2 = yes if x2 is below 0.971732; otherwise a2 = no."
+    rule += " If it is missing, give a2 = yes."
     assert rule in text(res)
     assert max(map(len, res.summary().as_text().splitlines())) <= 80
     with pytest.raises(MIWOLSError, match="no stage 2"):

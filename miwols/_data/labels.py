@@ -56,7 +56,8 @@ def refuse_disguised(column: Column, as_category: bool = True) -> None:
         cause = f"values such as {commas[0]!r} have a comma"
         cure = "Read the file with decimal=',' or thousands=','"
     else:
-        cause = f"values such as {column.levels[0]!r} are strings"
+        odd = [label for label in text if not re.fullmatch(r"[-+]?[0-9.]+", label)]
+        cause = f"values such as {(odd or text)[0]!r} are strings"
         cure = "Remove any symbols and convert it with pd.to_numeric"
     other = f", or write C({spelling(name)}) to use it as a category"
     raise MIWOLSError(

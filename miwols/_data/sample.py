@@ -150,9 +150,15 @@ class Sample:
             )
         if name in self.frame.index.names:
             return " It is part of the index: use data.reset_index()."
-        if near := suggestion(name, self.names):
+        if name in map(str.strip, self.names):
             return (
-                f'{near} In a formula, a name with spaces or dots goes inside Q("...").'
+                " Its header has spaces around that name. Remove them with "
+                "data.rename(columns=str.strip)."
+            )
+        if near := suggestion(name, self.names):
+            is_plain = all(other.isidentifier() for other in self.names)
+            return near + (
+                "" if is_plain else ' A name with spaces goes inside Q("...").'
             )
         return f" Check the spelling: its columns are {listing(self.names, 12)}."
 

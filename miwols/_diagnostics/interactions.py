@@ -16,9 +16,10 @@ from miwols._fitting.fit import Fit
 from miwols._formula.design import Design
 from miwols._formula.specification import Specification
 from miwols._limits import check_size
+from miwols._numerics.basis import Basis
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.influence import Equations, Influence, Part
-from miwols._numerics.linalg import Basis, cross, decompose
+from miwols._numerics.linalg import cross, decompose
 from miwols._numerics.sandwich import Sandwich
 from miwols._typing import Array
 

@@ -16,10 +16,10 @@ from miwols._fitting.analysis import Analysis
 from miwols._fitting.fit import Fit
 from miwols._fitting.frames import estimate_frame
 from miwols._formula.design import Design
+from miwols._numerics.basis import Basis
 from miwols._numerics.equations import Estimator, Solution
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.influence import Influence, Statistic
-from miwols._numerics.linalg import Basis
 from miwols._numerics.problem import Assignment, Problem
 from miwols._numerics.weighting import Weighting, arm_masses
 from miwols._typing import Array

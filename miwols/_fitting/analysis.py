@@ -121,9 +121,7 @@ class Analysis:
                 "records the treatment itself, or use fewer terms."
             ) from None
         except BlipError as error:
-            lost = inestimable(
-                spec.free.basis.matrix, spec.blip.matrix, spec.treatment.z, error.rows
-            )
+            lost = inestimable(spec.problem, error.rows)
             raise MIWOLSError(
                 f"The blip term {listing(spec.blip_names[i] for i in lost)} cannot be "
                 "estimated: the rows that would inform it are all in one arm, or the "

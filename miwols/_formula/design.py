@@ -12,7 +12,8 @@ from miwols._errors import MIWOLSError, Note, count, listing
 from miwols._formula.factors import Factor
 from miwols._formula.terms import DesignColumn
 from miwols._limits import check_size
-from miwols._numerics.linalg import Basis, column_norms, decompose
+from miwols._numerics.basis import Basis
+from miwols._numerics.linalg import column_norms, decompose
 from miwols._typing import Array
 
 

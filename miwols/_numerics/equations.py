@@ -95,10 +95,7 @@ class Solution:
         )
 
     def _check_blip(self, rows: Array) -> None:
-        problem = self.problem
-        if inestimable(
-            problem.free.matrix, problem.blip.matrix, self.assignment.z, rows
-        ):
+        if inestimable(self.problem, rows):
             raise BlipError(rows)
 
     @cached_property
@@ -224,10 +221,15 @@ def g_estimation(problem: Problem) -> Solution:
     return Solution(problem, Weights(np.ones(len(z))), v, np.abs(z - p))
 
 
-def inestimable(free: Array, blip: Array, z: Array, rows: Array) -> list[int]:
+def inestimable(problem: Problem, rows: Array) -> list[int]:
     """List the blip columns that add nothing to the outcome design on some rows."""
+    free, blip, z = problem.free.design, problem.blip.design, problem.assignment.z
     found = decompose(np.hstack([free[rows], z[rows, None] * blip[rows]]))
-    return [int(i) - free.shape[1] for i in found.omitted if i >= free.shape[1]]
+    # A resample may have lost some columns already, which is not at issue here.
+    in_use = free.shape[1] + np.flatnonzero(
+        np.count_nonzero(problem.blip.transform, axis=1)
+    )
+    return (np.intersect1d(found.omitted, in_use) - free.shape[1]).tolist()
 
 
 def population_shares(

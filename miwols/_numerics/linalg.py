@@ -1,8 +1,8 @@
 """
 Linear algebra on tall matrices, a block of rows at a time.
 
-Gram matrices are fast but square the condition number. So each design is checked
-once, and one that is badly conditioned is replaced by an orthonormal basis from QR.
+Gram matrices are fast but square the condition number. So each is checked, and QR
+takes over where it would lose too many digits.
 Only NumPy is used: SciPy ships its own BLAS, and their threads slow each other down.
 """
 
@@ -156,58 +156,3 @@ def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decompositio
     aliases[np.abs(aliases) * norms[kept, None] <= 1e-9 * norms[omitted]] = 0
     is_safe = _cholesky(gram[is_kept][:, is_kept]) is not None
     return Decomposition(kept, omitted, aliases, None if is_safe else kept_root)
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """
-    Well-conditioned independent columns that span a design.
-
-    ``matrix = design @ transform``, so `transform` maps coefficients back. A
-    design coefficient is `identified` unless it takes part in a redundancy.
-    """
-
-    matrix: Array
-    transform: Array
-    identified: Array
-
-    @classmethod
-    def of_independent(cls, design: Array, root: Array | None) -> "Basis":
-        transform: Array = np.eye(design.shape[1])
-        if root is not None:
-            transform = np.linalg.solve(root, transform)
-            design = (transform.T @ design.T).T
-        return cls(design, transform, np.ones(len(transform), dtype=bool))
-
-    @classmethod
-    def of(cls, design: Array) -> "Basis":
-        return cls.of_independent(design, None).rebuilt(design)
-
-    def rebuilt(self, matrix: Array) -> "Basis":
-        """Give a basis for some rows of `self.matrix`, which may have lost rank."""
-        found = decompose(matrix)
-        identified = self.identified
-        if len(found.omitted):
-            matrix, null = matrix[:, found.kept], found.null_space
-            noise = 1e-7 * np.abs(self.transform) @ np.abs(null)
-            identified = identified & (np.abs(self.transform @ null) <= noise).all(1)
-        inner = Basis.of_independent(matrix, found.root)
-        transform = self.transform[:, found.kept] @ inner.transform
-        return Basis(inner.matrix, transform, identified)
-
-    def isolating(self, rows: Array) -> "Basis":
-        """
-        Give columns of their own to the directions that only some rows inform.
-
-        Those columns are exactly zero elsewhere, so the equations stay solvable
-        when the rows have next to no weight.
-        """
-        found = decompose(self.matrix[~rows])
-        if not len(found.omitted):
-            return self
-        change = np.hstack(
-            [np.eye(self.matrix.shape[1])[:, found.kept], found.null_space]
-        )
-        matrix = (change.T @ self.matrix.T).T
-        matrix[~rows, len(found.kept) :] = 0
-        return Basis(matrix, self.transform @ change, self.identified)

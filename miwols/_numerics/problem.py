@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from miwols._errors import MIWOLSError
-from miwols._numerics.linalg import Basis, take_rows
+from miwols._numerics.basis import Basis
 from miwols._numerics.propensity import Logistic, fit_logistic
 from miwols._typing import Array
 
@@ -71,17 +71,14 @@ class Problem:
         """Weight each row by a count, and leave out those with none."""
         rows, old = np.flatnonzero(counts), self.assignment
 
-        def narrowed(basis: Basis) -> Basis:
-            return basis.rebuilt(take_rows(basis.matrix, rows))
-
-        free = narrowed(self.free)
+        free = self.free.on(rows)
         assignment = Assignment(
             old.z[rows],
             old.weights[rows] * counts[rows],
-            free if old.basis is self.free else old.basis and narrowed(old.basis),
+            free if old.basis is self.free else old.basis and old.basis.on(rows),
             None if old.known is None else old.known[rows],
         )
         if not 0 < assignment.z.sum() < len(rows):
             raise MIWOLSError("The rows hold only one arm of the treatment.")
-        blip = narrowed(self.blip)
+        blip = self.blip.on(rows)
         return Problem(self.y[rows], assignment, free, blip, self.rows[rows])

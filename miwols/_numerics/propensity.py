@@ -1,6 +1,6 @@
 """The logistic treatment model, by Newton's method, with separation handled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,15 +8,9 @@ import pandas as pd
 from scipy.special import expit
 
 from miwols._errors import MIWOLSError
+from miwols._numerics.basis import Basis
 from miwols._numerics.influence import Equations, Influence, Part
-from miwols._numerics.linalg import (
-    Basis,
-    cross,
-    decompose,
-    inverse,
-    row_products,
-    take_rows,
-)
+from miwols._numerics.linalg import cross, decompose, inverse, row_products, take_rows
 from miwols._typing import Array
 
 _MAX_STEPS = 100
@@ -78,17 +72,14 @@ class Logistic:
 
 def fit_logistic(basis: Basis, z: Array, weights: Array) -> Logistic:
     """Maximise the likelihood, taking the limit where the maximum is at infinity."""
-    separated = _one_sided(basis.matrix, z)
-    working, rows = basis, np.flatnonzero(~separated)
+    separated = _one_sided(basis.design, z)
+    rows = np.flatnonzero(~separated)
     while len(rows):
-        fitted = basis.matrix, z, weights
-        if len(rows) < len(z):
-            change = Basis.of(take_rows(basis.matrix, rows))
-            transform = basis.transform @ change.transform
-            working = Basis(
-                basis.matrix @ change.transform, transform, change.identified
-            )
-            fitted = change.matrix, z[rows], weights[rows]
+        if len(rows) == len(z):
+            working, fitted = basis, (basis, z, weights)
+        else:
+            fitted = basis.on(rows), z[rows], weights[rows]
+            working = fitted[0].extended(basis.design)
         coef, covariance, found = _newton(*fitted, _start(*fitted))
         if covariance is not None:
             logit = working.matrix @ coef
@@ -120,8 +111,9 @@ def _one_sided(matrix: Array, z: Array) -> Array:
     return found
 
 
-def _start(matrix: Array, z: Array, weights: Array) -> Array:
+def _start(basis: Basis, z: Array, weights: Array) -> Array:
     """Start a large fit from a small one: to the distinct rows, or to every eighth."""
+    matrix = basis.matrix
     zeros = np.zeros(matrix.shape[1])
     if len(z) < 8 * _SCREEN:
         return zeros
@@ -133,8 +125,11 @@ def _start(matrix: Array, z: Array, weights: Array) -> Array:
         rows[codes] = np.arange(len(z))
     else:
         rows, weights = np.arange(0, len(z), 8), weights[::8]
+    few = replace(
+        basis, design=take_rows(basis.design, rows), matrix=take_rows(matrix, rows)
+    )
     try:
-        coef, covariance, _ = _newton(take_rows(matrix, rows), z[rows], weights, zeros)
+        coef, covariance, _ = _newton(few, z[rows], weights, zeros)
     except MIWOLSError:
         return zeros
     # A far start, as for an outlier that the small fit missed, can stall Newton.
@@ -143,10 +138,10 @@ def _start(matrix: Array, z: Array, weights: Array) -> Array:
 
 
 def _newton(
-    matrix: Array, z: Array, weights: Array, coef: Array
+    basis: Basis, z: Array, weights: Array, coef: Array
 ) -> tuple[Array, Array | None, Array]:
     """Give coefficients and their covariance, or else some separated rows."""
-    sign, total = 2 * z - 1, weights.sum()
+    matrix, sign, total = basis.matrix, 2 * z - 1, weights.sum()
     margin = sign * (matrix @ coef)  # The logit of the arm that each row is in.
     for _ in range(_MAX_STEPS):
         miss = expit(-margin)
@@ -162,7 +157,7 @@ def _newton(
             return coef + step, covariance, np.zeros(len(z), dtype=bool)
         if gain < 1e-9 and largest > 0.1:
             # The likelihood is flat, yet some logits keep growing.
-            found = _separated(matrix, (change > 1e-3) & (miss < 1e-4))
+            found = _separated(basis.design, (change > 1e-3) & (miss < 1e-4))
             if found.any():
                 return coef, None, found
         length = _step_length(margin, change, weights) if largest > 1 else 1.0

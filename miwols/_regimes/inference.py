@@ -33,7 +33,6 @@ class RegimeFit:
     stages: list[Fit]
     close_calls: Array
     value_draws: Array | None
-    notes: tuple[Note, ...]
 
     @property
     def value(self) -> Estimate:
@@ -45,8 +44,8 @@ class RegimeFit:
         return covariance.estimate(statistic.value, self.value_draws)
 
     @property
-    def every_note(self) -> list[Note]:
-        return [*self.regime.by_stage([fit.notes for fit in self.stages]), *self.notes]
+    def notes(self) -> list[Note]:
+        return self.regime.by_stage([fit.notes for fit in self.stages])
 
 
 def fit_regime(
@@ -67,25 +66,25 @@ def fit_regime(
     sample = regime.specs[0].sample
     covariance = choose_covariance(sample, cov_type, cov_kwds, use_t, adjust_propensity)
     close_calls = _close_calls(regime, covariance.groups)
-    share, value_draws, notes = close_calls[0], None, []
+    value_draws = None
 
     if isinstance(covariance, Sandwich):
         stages = [Fit.of(analysis, covariance) for analysis in regime.analyses]
     else:
         if exponent is not None:
-            power = (1 + exponent * (1 - share)) / (1 + exponent)
+            power = (1 + exponent * (1 - close_calls[0])) / (1 + exponent)
             covariance = replace(covariance, size=round(covariance.units**power))
         stages, value_draws = _bootstrapped(regime, covariance)
-    for fit in stages:
+    for fit, share in zip(stages, close_calls, strict=True):
         fit.check()
-    if share > _NON_REGULAR_SHARE and exponent is None:
-        text = (
-            f"In {share:.0%} of rows a later decision is too close to call, so "
-            "inference for the earlier stages may be non-regular and their intervals "
-            'wrong. Use fit(cov_type="m-out-of-n").'
-        )
-        notes.append(Note(text, warns=True))
-    return RegimeFit(regime, stages, close_calls, value_draws, tuple(notes))
+        if share > _NON_REGULAR_SHARE and exponent is None:
+            text = (
+                f"In {share:.0%} of rows a later decision is too close to call, so "
+                "this stage's inference may be non-regular and its intervals wrong. "
+                'Use fit(cov_type="m-out-of-n").'
+            )
+            fit.notes += (Note(text, warns=True),)
+    return RegimeFit(regime, stages, close_calls, value_draws)
 
 
 def _close_calls(regime: Regime, groups: Array | None) -> Array:

@@ -56,6 +56,9 @@ class Stage:
     propensity: Any = None
 
 
+Stage.__init__ = explain_keywords(Stage.__init__)  # type: ignore[method-assign]
+
+
 class RegimeModel:
     """
     Several treatment decisions in sequence, with partly missing confounders.
@@ -167,7 +170,7 @@ class RegimeModel:
             Each stage's results, the rules and the regime's mean outcome.
         """
         fit = fit_regime(self._regime, cov_type, cov_kwds, use_t, adjust_propensity)
-        emit(fit.every_note)
+        emit(fit.notes)
         return RegimeResults(self, fit)
 
     def __getstate__(self) -> dict[str, Any]:

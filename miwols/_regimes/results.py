@@ -161,7 +161,6 @@ class RegimeResults:
             stages=[stage.contents() for stage in fit.stages],
             close_calls=fit.close_calls,
             value_draws=fit.value_draws,
-            notes=fit.notes,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -62,5 +62,5 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
         "optimistic where effects are near 0.",
     ]
     return Report(
-        tables, [*notes, *(note.text for note in (*regime.notes, *fit.every_note))]
+        tables, [*notes, *(note.text for note in (*regime.notes, *fit.notes))]
     )

@@ -72,7 +72,12 @@ class MIWOLSResults(DiagnosticResults):
 
     @cached_property
     def propensity_results(self) -> Any:
-        """The treatment model as statsmodels' ``GLMResults``; None if not fitted."""
+        """
+        The treatment model as statsmodels' ``GLMResults``; None if not fitted.
+
+        It knows the design but not the formula, so its ``predict`` takes columns
+        like those of its ``model.exog``.
+        """
         design, logistic = self._spec.propensity, self._spec.problem.assignment.logistic
         if design is None or logistic is None:
             return None

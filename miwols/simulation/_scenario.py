@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from miwols._errors import MIWOLSError, check_count, check_flag, check_keywords
+from miwols._errors import (
+    MIWOLSError,
+    check_count,
+    check_flag,
+    check_keywords,
+    explain_keywords,
+)
 from miwols._parallel import generator
 
 _EFFECT, _MODIFICATION, _SHARE_C = -2.35, -1.0, 0.58
@@ -85,6 +91,10 @@ class Scenario:
         return {"z": _EFFECT, "z:c": _MODIFICATION, "average": average}
 
 
+Scenario.__init__ = explain_keywords(Scenario.__init__)  # type: ignore[method-assign]
+
+
+@explain_keywords
 def simulate(scenario: Scenario, n: int = 500, seed: Any = None) -> pd.DataFrame:
     """
     Draw one data set from the paper's design.

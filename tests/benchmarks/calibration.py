@@ -96,21 +96,23 @@ def averages():
 
 def regime(seed, correct):
     data, stages = make_two_stages(1000, seed), two_stage_models(*correct)
-    res = miwols.RegimeModel.from_formula("y", data, stages=stages).fit()
-    found = []
-    for stage, truth in zip(res.stages, ([0.5, 0.8, 0], [1, -1, 0]), strict=True):
-        found += [*(stage.blip_params - truth), *covers(stage.conf_int()[-3:], truth)]
-    return [*found, res.close_calls.iloc[0] > 0.25]
+    built = miwols.RegimeModel.from_formula("y", data, stages=stages)
+    fits, found = (built.fit(), built.fit(**HC2)), []
+    for i, truth in enumerate([[0.5, 0.8, 0], [1, -1, 0]]):
+        found += [*(fits[0].stages[i].blip_params - truth)]
+        for res in fits:
+            found += [*covers(res.stages[i].conf_int()[-3:], truth)]
+    return [*found, fits[0].close_calls.iloc[0] > 0.25]
 
 
 def regimes():
     """Bias and coverage at both stages of a regular design, n = 1,000."""
     terms = ["a", "a:x", "a:missing"]
-    columns = pd.MultiIndex.from_product([[1, 2], ["bias", "coverage"], terms])
+    columns = pd.MultiIndex.from_product([[1, 2], ["bias", "HC0", "HC2, t"], terms])
     for correct in itertools.product((True, False), repeat=2):
         *means, warned = repeat(regime, 2000, correct).mean(axis=0)
         print(f"treatment and outcome models right: {correct}; warned: {warned}")
-        print(pd.Series(means, columns).unstack().round(3))
+        print(pd.Series(means, columns).unstack().round(4))
 
 
 def tied(seed):
