@@ -1,0 +1,31 @@
+"""Build with: sphinx-build -W docs docs/_build."""
+
+import shutil
+from pathlib import Path
+
+import miwols
+
+project = "miwols"
+author = "the miwols developers"
+copyright = f"2026, {author}"
+release = miwols.__version__
+
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates", "**/.ipynb_checkpoints"]
+default_role = "py:obj"
+
+# Sphinx reads only below this folder. The notebooks carry their own outputs.
+_here = Path(__file__).parent
+shutil.copytree(_here.parent / "notebooks", _here / "notebooks", dirs_exist_ok=True)
+nb_execution_mode = "off"
+nb_merge_streams = True
+
+autodoc_typehints = "none"
+autodoc_member_order = "groupwise"
+numpydoc_show_class_members = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = "miwols"
+html_show_sourcelink = False
+html_theme_options = {"navigation_depth": 2}
