@@ -121,3 +121,9 @@ def test_compare_survives_having_no_complete_cases(frame):
         name == "complete case" for name in table.index
     ]
     assert table.nobs["complete case"] == 0
+
+
+def test_an_empty_group_is_nan_for_aipw_too(frame):
+    with pytest.warns(MIWOLSWarning, match="no untreated rows"):
+        table = fit(frame, method="aipw").average_effect("untreated", by=frame.z)
+    assert table.estimate.isna().tolist() == [False, True]

@@ -104,6 +104,7 @@ def test_dates_work_inside_a_transform(frame):
         ({"treatment": "~ c"}, "exactly one treatment"),
         ({"treatment": None}, "must be a formula"),
         ({"blip": "y ~ c"}, "nothing left of the tilde"),
+        ({"treatment": "z ~ 0 + missing(c)"}, "Every term of the treatment model is 0"),
         ({"blip": "0"}, "blip has no terms"),
         ({"method": "IPW"}, "Did you mean 'ipw'.*'abs', 'ipw', 'sipw', 'unw'"),
         ({"missing": "none"}, "'indicator', 'pattern', 'drop', 'raise'"),

@@ -29,11 +29,12 @@ def balance_table(
     sample = replace(spec.sample, columns=dict(spec.sample.columns))
     coder = Coder(sample)
     factors = [f for design in spec.designs for f in design.factors]
+    valued = {name for f in factors for name in f.expression.variables}
     terms: list[tuple[Factor, ...]] = []
     for name in spec.confounders:
         own = [f for f in factors if f.expression.variables[:1] == (name,)]
         is_coded = any(f.expression.code == "_x0" for f in own)
-        if sample.column(name).kind == "number" and not is_coded:
+        if name in valued and sample.column(name).kind == "number" and not is_coded:
             own.insert(0, coder.factor(Expression.column(name)))
         if name in spec.partial:
             own.append(coder.factor(Expression.indicator([name])))

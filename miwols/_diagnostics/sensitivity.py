@@ -142,6 +142,8 @@ def _tipping(estimate: Estimate, alpha: float) -> float:
     k = 0.0
     for _ in range(1 if estimate.df_of is None else 20):  # The t quantile moves with k.
         rows = estimate.rows(np.array([[1, -k]]))
+        if not rows.std_err[0] > 0:
+            return np.nan
         q2 = ((rows.interval(alpha)[1] - rows.value) / rows.std_err)[0] ** 2
         roots = np.roots(
             [

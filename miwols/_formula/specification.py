@@ -99,13 +99,13 @@ def specify(
 
     coder = Coder(sample)
     blip = Design.of(coder.columns(formulas.blip), sample)
-    if not blip.columns:
-        raise MIWOLSError("Every blip term is 0 in the rows used. Use other terms.")
+    _check_columns(blip, "blip")
     notes = blip.notes("blip")
 
     def design(columns: list[DesignColumn], model: str, extra: int) -> Design:
         _check_rows(sample, sum(c.origin == "written" for c in columns) + extra, model)
         built = Design.of(columns, sample)
+        _check_columns(built, model)
         notes.extend(built.notes(model))
         if selection.missing == "pattern":
             built = by_pattern(built, formulas.confounders, treatment.z, coder)
@@ -141,6 +141,14 @@ def specify(
 
 def _names(terms: list[Term]) -> list[list[str]]:
     return [[factor.name for factor in term] for term in terms]
+
+
+def _check_columns(design: Design, model: str) -> None:
+    if not design.columns:
+        raise MIWOLSError(
+            f"Every term of the {model} is 0 in the rows used. Keep its intercept, or "
+            "use other terms."
+        )
 
 
 def _check_rows(sample: Sample, parameters: int, model: str) -> None:

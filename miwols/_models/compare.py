@@ -101,26 +101,21 @@ def compare(
     adjusted = {"outcome only": average(full, "unw")}
     adjusted |= {m: average(full, m) for m in ("abs", "ipw", "sipw", "gest", "aipw")}
     bare = full.without_outcome_model()
-    try:
-        rows, size, notes = (
-            average(specified("drop"), "abs") if full.partial else adjusted["abs"]
-        )
-        known = set(adjusted["abs"][2])
-        notes = [
-            replace(n, text=f"Complete cases: {n.text}")
-            for n in notes
-            if n not in known
-        ]
-    except MIWOLSError as error:
-        nothing = np.array([np.nan])
-        rows, size = (
-            Rows(nothing, nothing, None),
-            int((~full.sample.missing(full.confounders)).sum()),
-        )
-        notes = [Note(f"The complete-case estimate is NaN. {error}", warns=True)]
+    complete = adjusted["abs"]
+    if full.partial:
+        try:
+            rows, size, notes = average(specified("drop"), "abs")
+            own = [note for note in notes if note not in complete[2]]
+            own = [replace(note, text=f"Complete cases: {note.text}") for note in own]
+        except MIWOLSError as error:
+            nothing = np.array([np.nan])
+            rows = Rows(nothing, nothing, None)
+            size = int((~full.sample.missing(full.confounders)).sum())
+            own = [Note(f"The complete-case estimate is NaN. {error}", warns=True)]
+        complete = rows, size, own
     results = {
         "unadjusted": average(bare, "unw"),
-        "complete case": (rows, size, notes),
+        "complete case": complete,
         "propensity only": average(bare, "ipw"),
         **adjusted,
     }

@@ -46,9 +46,9 @@ class AIPWSolution(Solution):
         }[over]
         inside = assignment.weights * (1 if member is None else member)
         arm = {"treated": assignment.z, "untreated": 1 - assignment.z}.get(over, tilt)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            reach = inside * tilt * self._signed / (inside * arm).sum()
-            value = shares @ self.effect + reach @ self.resid
+        size = (inside * arm).sum() or np.nan  # An empty population has no average.
+        reach = inside * tilt * self._signed / size
+        value = shares @ self.effect + reach @ self.resid
 
         def influence() -> Influence:
             centred = self.effect - value

@@ -93,7 +93,7 @@ class MIWOLSResults(DiagnosticResults):
             family=Binomial(),
             var_weights=weights,
         )
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             if logistic.separated.any():  # Already reported, with the terms at fault.
                 warnings.simplefilter("ignore")
                 options = {}
