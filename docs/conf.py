@@ -1,4 +1,4 @@
-"""Build with: sphinx-build -W docs docs/_build."""
+"""Build with: sphinx-build -W docs docs/_build/html."""
 
 import shutil
 from pathlib import Path
@@ -12,7 +12,7 @@ release = miwols.__version__
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
 templates_path = ["_templates"]
-exclude_patterns = ["_build", "_templates", "**/.ipynb_checkpoints"]
+exclude_patterns = ["_build", "_templates", "jupyter_execute", "**/.ipynb_checkpoints"]
 default_role = "py:obj"
 
 # Sphinx reads only below this folder. The notebooks carry their own outputs.
@@ -27,5 +27,7 @@ numpydoc_show_class_members = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = "miwols"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 html_show_sourcelink = False
 html_theme_options = {"navigation_depth": 2}

@@ -23,8 +23,9 @@ class MIWOLSResults(DiagnosticResults):
     """
     The results of fitting `MIWOLSModel`, `GEstimationModel` or `AIPWModel`.
 
-    A model's ``fit`` method makes these. ``save``, ``load`` and pickle keep the
-    rows used; open only files that you trust, since loading can run code.
+    A model's ``fit`` method makes these. Besides the members below, they inherit
+    ``f_test``, ``save`` and ``load`` from statsmodels. A saved file holds the rows
+    used; open only files that you trust, since loading can run code.
 
     Attributes
     ----------
