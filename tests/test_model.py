@@ -105,6 +105,8 @@ def test_array_constructor(frame, kind, method):
         assert_allclose(res.bse, expected.bse)
     assert res.params.index.equals(expected.params.index)
     assert_allclose(res.predict(frame), res.predict(res.model.exog))
+    with pytest.warns(MIWOLSWarning, match="redundant.*x2"):
+        kind(frame.y, frame[["c", "c"]].to_numpy(), treatment=frame.z, propensity=0.5)
     with pytest.raises(MIWOLSError, match="different indexes"):
         kind(frame.y[::-1], frame[["c"]], treatment=frame.z, propensity=0.5)
     with pytest.raises(MIWOLSError, match="has 3 rows"):

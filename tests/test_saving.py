@@ -88,7 +88,7 @@ def test_results_outlive_the_functions_they_used(frame, monkeypatch):
     loaded = round_trip(pickle.loads(saved))
     assert loaded.summary().as_text() == res.summary().as_text()
     assert_allclose(loaded.average_effect("overlap"), res.average_effect("overlap"))
-    with pytest.raises(MIWOLSError, match=r"saved under Python 3\.1"):
+    with pytest.raises(MIWOLSError, match=r"^A function.*under Python 3\.1"):
         loaded.predict(frame)
 
 

@@ -95,6 +95,8 @@ class Evaluator:
                 return step(sample)
         except Exception as error:
             cause = error.__cause__ or error
+            if isinstance(cause, MIWOLSError):
+                raise cause from None
             for name in self.expression.variables:
                 column = sample.column(name)
                 if column.kind == "text":

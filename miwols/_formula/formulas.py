@@ -130,7 +130,7 @@ def array_formulas(
 
 
 class _ArrayTable:
-    """Collects named columns, and gives equal columns one name."""
+    """Collects named columns, and gives a column in two arrays one name."""
 
     def __init__(self, inputs: list[Any]) -> None:
         indexes = [v.index for v in inputs if isinstance(v, pd.Series | pd.DataFrame)]
@@ -146,16 +146,17 @@ class _ArrayTable:
         frame = self._frame(values, role)
         if frame.shape[1] != 1:
             raise MIWOLSError(f"{role} must be one column, not {frame.shape[1]}.")
-        return self._add(frame.iloc[:, 0], default)
+        return self._add(frame.iloc[:, 0], default, {})
 
     def terms(self, values: Any, role: str, prefix: str) -> list[Term]:
         """Give an intercept, then a term for each column that is not all ones."""
         terms: list[Term] = [()]
+        earlier = dict(self.columns)
         if values is not None:
             for _, column in self._frame(values, role).items():
                 numbers = read_column(role, column).as_numbers()
                 if numbers is None or not (numbers == 1).all():
-                    terms.append((self._add(column, f"{prefix}{len(terms)}"),))
+                    terms.append((self._add(column, f"{prefix}{len(terms)}", earlier),))
         return terms
 
     def _frame(self, values: Any, role: str) -> pd.DataFrame:
@@ -174,11 +175,13 @@ class _ArrayTable:
             )
         return frame.reset_index(drop=True)
 
-    def _add(self, column: pd.Series, default: str) -> Expression:
+    def _add(
+        self, column: pd.Series, default: str, earlier: dict[str, pd.Series]
+    ) -> Expression:
         if isinstance(column.name, str):
             name = column.name
         else:
-            twins = (key for key, other in self.columns.items() if other.equals(column))
+            twins = (key for key, other in earlier.items() if other.equals(column))
             name = next(twins, default)
         if not self.columns.setdefault(name, column).equals(column):
             raise MIWOLSError(f"Two different columns are named {name!r}. Rename one.")

@@ -43,12 +43,12 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     ]
     title = title or f"{estimator}: effect of {treatment.factor.name} on {spec.outcome}"
     measure = "risk difference" if is_binary(spec) else "difference in means"
-    kind = "Average effect" if analysis.method == "aipw" else "Blip"
+    kind = "Average" if analysis.method == "aipw" else "Blip: the"
     causal, names, rows = fit.effect_positions, analysis.param_names, fit.param_rows
     tables = [
         facts_table(title, facts, counts),
         coefficient_table(
-            f"{kind}: the causal effect ({measure})", names, rows, causal, alpha
+            f"{kind} causal effect ({measure})", names, rows, causal, alpha
         ),
     ]
     if causal.start:
