@@ -37,6 +37,14 @@ class Scenario:
     heterogeneous : bool
         The effect is -2.35 where ``c`` is 0 and -3.35 where it is 1, rather than
         -2.35 for everyone.
+
+    Examples
+    --------
+    >>> from miwols.simulation import Scenario
+    >>> Scenario(outcome_model_correct=False).specification
+    'CI'
+    >>> len(Scenario.grid(msita=True, heterogeneous=False))
+    16
     """
 
     msita: bool = True
@@ -64,12 +72,6 @@ class Scenario:
         -------
         list of Scenario
             All settings of the other switches.
-
-        Examples
-        --------
-        >>> from miwols.simulation import Scenario
-        >>> len(Scenario.grid(msita=True, heterogeneous=False))
-        16
         """
         names = [field.name for field in fields(cls)]
         check_keywords(fixed, names, "Scenario.grid()")
