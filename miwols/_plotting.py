@@ -47,6 +47,6 @@ def label_rows(ax: Axes, labels: Any) -> None:
     ax.set_axisbelow(True)
 
 
-def legend_above(ax: Axes, columns: int = 3) -> None:
+def legend_above(ax: Axes) -> None:
     """Put the legend where it can hide no data."""
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)

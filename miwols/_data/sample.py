@@ -1,7 +1,7 @@
 """The rows of a user's table that an analysis uses, and their columns."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -79,6 +79,10 @@ class Sample:
         for name in names:
             mask |= self.column(name).missing
         return mask
+
+    def partial(self, names: Iterable[str]) -> list[str]:
+        """List the columns, of those named, that have a missing value."""
+        return [name for name in names if self.column(name).missing.any()]
 
     def per_row(self, values: Any, role: str) -> Column:
         """Read an argument that is a column's name or has a value per row."""

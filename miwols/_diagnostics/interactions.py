@@ -17,6 +17,7 @@ from miwols._formula.design import Design
 from miwols._formula.specification import Specification
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
+from miwols._numerics.equations import outcome_design
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.influence import Equations, Influence, Part
 from miwols._numerics.linalg import cross, decompose
@@ -51,8 +52,8 @@ def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
     if not problem.upstream:
         # Balancing weights would hide the very misfit that is being looked for.
         resid = weights * Analysis(spec, "unw").solution.resid
-        fitted = np.hstack(
-            [problem.free.matrix, spec.treatment.z[:, None] * problem.blip.matrix]
+        fitted = outcome_design(
+            problem.free.matrix, problem.blip.matrix, spec.treatment.z
         )
         added = _interactions(spec, spec.free, names)
         rows["outcome"] = _test(fitted, added, weights, resid, resid, groups)

@@ -63,9 +63,7 @@ def missingness(
         if isinstance(columns, str)
         else list(dict.fromkeys(map(str, columns)))
     )
-    codes, patterns = find_patterns(
-        sample, [n for n in names if sample.column(n).missing.any()]
-    )
+    codes, patterns = find_patterns(sample, sample.partial(names))
     incomplete = sample.missing(tuple(names))
     groups = {"": np.ones(len(sample), dtype=bool)}
     if by is not None:

@@ -19,7 +19,7 @@ def effect_profile(
 ) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
     """Give the effects where a modifier is seen and unseen, and if it is continuous."""
     blip, sample = fit.analysis.spec.blip, fit.analysis.spec.sample
-    used = list(dict.fromkeys(v for f in blip.factors for v in f.expression.columns))
+    used = blip.data_columns
     if name not in used:
         raise MIWOLSError(
             f"The blip does not vary with {name!r}; it uses "

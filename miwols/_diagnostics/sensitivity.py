@@ -47,7 +47,7 @@ def effect_and_bias(fit: Fit, name: str) -> Estimate:
     reduced = replace(full, assignment=assignment, free=_without(spec.free, name))
     statistics = _Bias(full, reduced, seen, analysis.estimator, analysis.weighting)
     try:
-        if seen.sum() <= len(spec.free.columns) + len(spec.blip.columns):
+        if seen.sum() <= spec.shape[1]:
             raise MIWOLSError("There are too few of them.")
         return fit.estimates(statistics)[0]
     except MIWOLSError as error:
@@ -90,8 +90,7 @@ def _refuse_inapplicable(analysis: Analysis, name: str) -> None:
 
 def _without(design: Design, name: str) -> Basis:
     keep = [name not in column.variables for column in design.columns]
-    has_intercept = any(not column.parts for column in design.columns)
-    ones = np.ones((len(design.matrix), int(not has_intercept)))
+    ones = np.ones((len(design.matrix), int(not design.has_intercept)))
     return Basis.of(np.asfortranarray(np.hstack([ones, design.matrix[:, keep]])))
 
 

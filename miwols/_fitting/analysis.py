@@ -1,7 +1,6 @@
 """An estimator applied to a specification, with its troubles put into words."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +16,6 @@ from miwols._numerics.equations import (
     Estimator,
     Solution,
     g_estimation,
-    inestimable,
     weighted_least_squares,
 )
 from miwols._numerics.linalg import decompose
@@ -37,9 +35,9 @@ _ESTIMATORS: dict[str, Estimator] = {"gest": g_estimation, "aipw": AIPWSolution}
 METHODS = (*WEIGHTINGS, "aipw", "gest")
 
 
-def check_weighting(weighting: Any) -> None:
+def check_weighting(weighting: Any, valid: Collection[str] = WEIGHTINGS) -> None:
     if not callable(weighting):
-        check_option("weighting", weighting, WEIGHTINGS, ", or a function w(z, p)")
+        check_option("weighting", weighting, valid, ", or a function w(z, p)")
 
 
 @dataclass(eq=False)
@@ -82,33 +80,16 @@ class Analysis:
     def param_names(self) -> list[str]:
         if self.method == "aipw":
             return [self.spec.treatment.label]
-        return self.spec.free.names + self.spec.blip_names
+        return self.spec.exog_names
 
     @cached_property
     def solution(self) -> Solution:
-        if (saved := self.saved_weights) is not None:
-            return weighted_least_squares(self.spec.problem, lambda *_: Weights(*saved))
-        with self.explaining():
-            return self.estimator(self.spec.problem)
-
-    @property
-    def weights(self) -> Array:
-        """The balancing weights times any sample weights."""
-        sample_weights = self.spec.selection.sample_weights
-        return self.solution.balancing * (
-            1 if sample_weights is None else sample_weights
-        )
-
-    def refitter(self) -> Callable[[Array], Solution]:
-        """Give a function from row counts to a solution, free of formula work."""
-        return partial(_refit, self.spec.problem, self.estimator)
-
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Name the terms behind a failure of the numerical layer."""
+        """The solved equations. A numerical failure is told in the user's terms."""
         spec = self.spec
+        if (saved := self.saved_weights) is not None:
+            return weighted_least_squares(spec.problem, lambda *_: Weights(*saved))
         try:
-            yield
+            return self.estimator(spec.problem)
         except SeparationError as error:
             assert spec.propensity is not None
             pull = np.abs(error.direction) * spec.propensity.matrix.std(axis=0)
@@ -121,13 +102,25 @@ class Analysis:
                 "records the treatment itself, or use fewer terms."
             ) from None
         except BlipError as error:
-            lost = inestimable(spec.problem, error.rows)
+            lost = listing(spec.blip_names[i] for i in error.columns)
             raise MIWOLSError(
-                f"The blip term {listing(spec.blip_names[i] for i in lost)} cannot be "
+                f"The blip term {lost} cannot be "
                 "estimated: the rows that would inform it are all in one arm, or the "
                 "confounders already determine their treatment. Remove the term from "
                 "blip=, merge levels, or leave those rows out with subset=."
             ) from None
+
+    @property
+    def weights(self) -> Array:
+        """The balancing weights times any sample weights."""
+        sample_weights = self.spec.selection.sample_weights
+        return self.solution.balancing * (
+            1 if sample_weights is None else sample_weights
+        )
+
+    def refitter(self) -> Callable[[Array], Solution]:
+        """Give a function from row counts to a solution, free of formula work."""
+        return partial(_refit, self.spec.problem, self.estimator)
 
     def notes(self) -> list[Note]:
         """Give the warnings that only fitting can reveal."""

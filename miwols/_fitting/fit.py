@@ -41,7 +41,7 @@ class Fit:
     def of(cls, analysis: Analysis, covariance: Sandwich | Bootstrap) -> "Fit":
         if isinstance(covariance, Sandwich):
             estimate = covariance.estimate(
-                analysis.solution.statistic(), *shape(analysis)
+                analysis.solution.statistic(), *analysis.spec.shape
             )
             return cls(analysis, covariance, estimate.value, estimate.root)
         analysis.solution  # noqa: B018 - a fit that fails should do so by name, first
@@ -63,7 +63,7 @@ class Fit:
                 self.value, self.draws[:, : len(self.value)]
             )
         statistic = Statistic(self.value, lambda: self._influence)
-        return self.covariance.estimate(statistic, *shape(self.analysis), self.root)
+        return self.covariance.estimate(statistic, *self.analysis.spec.shape, self.root)
 
     @cached_property
     def _influence(self) -> Influence:
@@ -93,7 +93,9 @@ class Fit:
         """Estimate further statistics of the solution, with this covariance."""
         found = statistics(self.analysis.solution)
         if isinstance(self.covariance, Sandwich):
-            return [self.covariance.estimate(s, *shape(self.analysis)) for s in found]
+            return [
+                self.covariance.estimate(s, *self.analysis.spec.shape) for s in found
+            ]
         refit = self.analysis.refitter()
         draws, bootstrap = self.covariance.run(
             lambda counts: np.concatenate([s.value for s in statistics(refit(counts))])
@@ -157,12 +159,6 @@ class Fit:
         if isinstance(covariance, Bootstrap) and covariance.failed:
             notes.append(_failures(covariance))
         self.notes = tuple(notes)
-
-
-def shape(analysis: Analysis) -> tuple[int, int]:
-    """Give the rows and columns of the outcome model's design."""
-    spec = analysis.spec
-    return len(spec.y), len(spec.free.columns) + len(spec.blip.columns)
 
 
 def draw(solution: Solution) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count, listing
 from miwols._formula.factors import Factor
+from miwols._formula.parse import columns_of
 from miwols._formula.terms import DesignColumn
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
@@ -59,6 +60,15 @@ class Design:
         every = (*self.columns, *self.omitted)
         return list(dict.fromkeys(f for column in every for f, _ in column.parts))
 
+    @property
+    def data_columns(self) -> tuple[str, ...]:
+        """The columns of the data that the design reads."""
+        return columns_of((factor.expression,) for factor in self.factors)
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(not column.parts for column in self.columns)
+
     @cached_property
     def matrix(self) -> Array:
         return build(self.columns, len(self.sample))
@@ -71,6 +81,8 @@ class Design:
         """Build the design for new rows, which must resemble the fitted ones."""
         values = {factor: factor.on(new, self.sample) for factor in self.factors}
         matrix = build(self.columns, len(new), values)
+        if not self.omitted:
+            return matrix
         omitted = build(self.omitted, len(new), values)
         # Where a redundancy fails, the answer would depend on which column was left
         # out, or on the value that fills a missing one.

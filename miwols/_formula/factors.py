@@ -90,7 +90,7 @@ def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> F
     for name in expression.variables:
         if sample.column(name).kind in ("text", "category"):
             notes.extend(label_notes(sample.column(name).as_labels()))
-    partial = tuple(v for v in expression.variables if sample.column(v).missing.any())
+    partial = tuple(sample.partial(expression.variables))
     values = _filled(_encoded(expression.name, value, levels), observed, levels)
     factor = Factor(expression, values, levels, partial, contrast)
     if partial and factor.missing_label != "missing":

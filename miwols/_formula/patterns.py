@@ -18,7 +18,7 @@ def by_pattern(
 ) -> Design:
     """Cross every column with the patterns in which `variables` are missing."""
     sample = design.sample
-    partial = [name for name in variables if sample.column(name).missing.any()]
+    partial = sample.partial(variables)
     if not partial:
         return design
     codes, patterns = find_patterns(sample, partial)

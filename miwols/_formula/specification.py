@@ -48,7 +48,17 @@ class Specification:
     @property
     def partial(self) -> list[str]:
         """The confounders that are missing in some of the rows used."""
-        return [v for v in self.confounders if self.sample.column(v).missing.any()]
+        return self.sample.partial(self.confounders)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of the outcome design."""
+        return len(self.y), len(self.free.columns) + len(self.blip.columns)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the outcome design's columns."""
+        return self.free.names + self.blip_names
 
     @property
     def blip_names(self) -> list[str]:
@@ -160,7 +170,7 @@ def _check_rows(sample: Sample, parameters: int, model: str) -> None:
 
 
 def _check_names(spec: Specification) -> None:
-    name, times = Counter(spec.free.names + spec.blip_names).most_common(1)[0]
+    name, times = Counter(spec.exog_names).most_common(1)[0]
     if times > 1:
         raise MIWOLSError(
             f"Two coefficients would be named {name!r}. Rename the column or level."

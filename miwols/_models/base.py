@@ -17,6 +17,7 @@ from miwols._formula.formulas import Formulas, array_formulas, parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._formula.selection import select_rows
 from miwols._formula.specification import specify
+from miwols._numerics.equations import outcome_design
 from miwols._numerics.weighting import WeightFunction
 from miwols._results.results import MIWOLSResults
 from miwols._results.storage import pack, unpack
@@ -163,9 +164,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     def exog(self) -> Array:
         """The outcome design: the treatment-free columns, then the blip's times z."""
         spec = self._analysis.spec
-        return np.hstack(
-            [spec.free.matrix, spec.treatment.z[:, None] * spec.blip.matrix]
-        )
+        return outcome_design(spec.free.matrix, spec.blip.matrix, spec.treatment.z)
 
     @property
     def endog_names(self) -> str:
@@ -175,12 +174,12 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     @property
     def exog_names(self) -> list[str]:
         """The names of the columns of `exog`."""
-        return self._analysis.spec.free.names + self._analysis.spec.blip_names
+        return self._analysis.spec.exog_names
 
     @property
     def k_constant(self) -> int:
         """1 if the design has an intercept, else 0."""
-        return int(any(not column.parts for column in self._analysis.spec.free.columns))
+        return int(self._analysis.spec.free.has_intercept)
 
     @cached_property
     def data(self) -> Any:

@@ -23,11 +23,11 @@ _WEIGHTLESS, _FLOOR = 1e-10, 1e-14
 
 
 class BlipError(MIWOLSError):
-    """The blip cannot be estimated on the `rows` that carry weight."""
+    """Some `columns` of the blip cannot be estimated on the rows that carry weight."""
 
-    def __init__(self, rows: Array) -> None:
-        super().__init__(rows)
-        self.rows = rows
+    def __init__(self, columns: list[int]) -> None:
+        super().__init__(columns)
+        self.columns = columns
 
     def __str__(self) -> str:
         return "A blip term cannot be estimated."
@@ -95,8 +95,8 @@ class Solution:
         )
 
     def _check_blip(self, rows: Array) -> None:
-        if inestimable(self.problem, rows):
-            raise BlipError(rows)
+        if lost := _inestimable(self.problem, rows):
+            raise BlipError(lost)
 
     @cached_property
     def equations(self) -> Equations:
@@ -221,10 +221,15 @@ def g_estimation(problem: Problem) -> Solution:
     return Solution(problem, Weights(np.ones(len(z))), v, np.abs(z - p))
 
 
-def inestimable(problem: Problem, rows: Array) -> list[int]:
+def outcome_design(free: Array, blip: Array, z: Array) -> Array:
+    """Build X, which the solver itself never needs whole."""
+    return np.hstack([free, z[:, None] * blip])
+
+
+def _inestimable(problem: Problem, rows: Array) -> list[int]:
     """List the blip columns that add nothing to the outcome design on some rows."""
     free, blip, z = problem.free.design, problem.blip.design, problem.assignment.z
-    found = decompose(np.hstack([free[rows], z[rows, None] * blip[rows]]))
+    found = decompose(outcome_design(free[rows], blip[rows], z[rows]))
     # A resample may have lost some columns already, which is not at issue here.
     in_use = free.shape[1] + np.flatnonzero(
         np.count_nonzero(problem.blip.transform, axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from miwols._errors import MIWOLSError, Note, check_option
 from miwols._fitting.covariance import choose_covariance
-from miwols._fitting.fit import Fit, draw, shape
+from miwols._fitting.fit import Fit, draw
 from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.estimate import Estimate
 from miwols._numerics.sandwich import Sandwich
@@ -39,7 +39,7 @@ class RegimeFit:
         covariance, analyses = self.stages[0].covariance, self.regime.analyses
         statistic = self.regime.induction.value([a.solution for a in analyses])
         if isinstance(covariance, Sandwich):
-            return covariance.estimate(statistic, *shape(analyses[0]))
+            return covariance.estimate(statistic, *analyses[0].spec.shape)
         assert self.value_draws is not None
         return covariance.estimate(statistic.value, self.value_draws)
 

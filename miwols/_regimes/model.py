@@ -9,11 +9,10 @@ from miwols._data.sample import Sample
 from miwols._errors import (
     MIWOLSError,
     check_flag,
-    check_option,
     emit,
     explain_keywords,
 )
-from miwols._fitting.analysis import METHODS
+from miwols._fitting.analysis import METHODS, check_weighting
 from miwols._formula.formulas import (
     Formulas,
     is_lone,
@@ -118,9 +117,7 @@ class RegimeModel:
         RegimeModel
             The model, ready to `fit`.
         """
-        if not callable(weighting):
-            valid = [method for method in METHODS if method != "aipw"]
-            check_option("weighting", weighting, valid, ", or a function w(z, p)")
+        check_weighting(weighting, [method for method in METHODS if method != "aipw"])
         if not (
             isinstance(stages, Sequence)
             and stages

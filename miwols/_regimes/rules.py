@@ -40,7 +40,7 @@ def _only_modifier(spec: Specification) -> Factor | None:
     """Give the blip's factor if it has just one, apart from that one's indicator."""
     factors = spec.blip.factors
     written = [factor for factor in factors if factor.expression.variables]
-    used = {name for factor in factors for name in factor.expression.columns}
+    used = set(spec.blip.data_columns)
     if len(written) == 1 and used == set(written[0].expression.variables):
         is_plain = len(factors) == 1 + written[0].is_filled
         return written[0] if is_plain else None

@@ -18,7 +18,7 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._fitting.fit import Fit, shape
+from miwols._fitting.fit import Fit
 from miwols._numerics.bootstrap import Bootstrap
 from miwols._numerics.estimate import Estimate, fixed_df
 from miwols._typing import Array
@@ -45,7 +45,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
             self.cov_kwds["adjust_propensity"] = covariance.adjust_propensity
         if covariance.groups is not None:
             self.cov_kwds["n_groups"] = int(covariance.groups.max()) + 1
-        self.nobs, width = shape(fit.analysis)
+        self.nobs, width = self._spec.shape
         self.df_model, self.df_resid = width - model.k_constant, self.nobs - width
 
     def _series(self, values: Array) -> pd.Series:

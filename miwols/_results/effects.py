@@ -160,7 +160,7 @@ class EffectResults(CoefficientResults):
 
     def _warn_unmodelled(self, names: Sequence[str]) -> None:
         spec = self._spec
-        modifiers = {name for f in spec.blip.factors for name in f.expression.columns}
+        modifiers = spec.blip.data_columns
         absent = [name for name in names if name not in modifiers]
         if self._fit.analysis.method != "aipw" and (absent or spec.has_constant_blip):
             warn(

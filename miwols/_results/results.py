@@ -13,6 +13,7 @@ from statsmodels.iolib.summary import Summary
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, UnsupportedError, check_alpha, explain_keywords
 from miwols._fitting.fit import Fit
+from miwols._numerics.equations import outcome_design
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.storage import pack, unpack
 from miwols._results.summary import summarize
@@ -133,7 +134,7 @@ class MIWOLSResults(DiagnosticResults):
         if transform and not isinstance(exog, np.ndarray | list):
             new = Sample.of(exog)
             z = spec.treatment.factor.on(new, spec.sample)
-            design = np.hstack([spec.free.on(new), z[:, None] * spec.blip.on(new)])
+            design = outcome_design(spec.free.on(new), spec.blip.on(new), z)
             return pd.Series(design @ coef, new.index)
         design = np.atleast_2d(np.asarray(exog, dtype=float))
         if design.shape[1] != len(coef) or not np.isfinite(design).all():

@@ -44,6 +44,9 @@ def run_cohort(n: int = 570_586, seed: Any = None) -> pd.DataFrame:
         )
         spec = specify(select_rows(sample, [formulas], "indicator", None), formulas)
         for method in _ORDER:
+            label = method, "none" if method == "unw" else key[0], key[1]
+            if label in tables:  # Without weights, the treatment model plays no part.
+                continue
             analysis = Analysis(spec, method)
             stacked, known = (
                 Fit.of(analysis, Sandwich(adjust_propensity=adjust)).params[-1:].rows()
@@ -52,7 +55,7 @@ def run_cohort(n: int = 570_586, seed: Any = None) -> pd.DataFrame:
             row = estimate_frame([stacked], None, 0.05).iloc[0]
             row["bias"] = row["estimate"] - cohort.attrs["true_effect"]
             row["std_err_known"] = known.std_err[0]
-            tables[method, "none" if method == "unw" else key[0], key[1]] = row
+            tables[label] = row
     keys = sorted(tables, key=lambda key: _ORDER.index(key[0]))
     names = ["estimator", "treatment_model", "outcome_model"]
     return pd.DataFrame(
