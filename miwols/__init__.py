@@ -5,9 +5,8 @@ from miwols._diagnostics.missingness import missingness, plot_missingness
 from miwols._diagnostics.plots import plot_compare
 from miwols._errors import MIWOLSError, MIWOLSWarning
 from miwols._limits import limits
-from miwols._models.comparators import AIPWModel, GEstimationModel
 from miwols._models.compare import compare
-from miwols._models.wols import MIWOLSModel
+from miwols._models.single_stage import AIPWModel, GEstimationModel, MIWOLSModel
 from miwols._regimes.model import RegimeModel, Stage
 from miwols._regimes.results import RegimeResults
 from miwols._results.results import MIWOLSResults

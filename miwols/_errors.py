@@ -31,6 +31,16 @@ class UnsupportedError(MIWOLSError, NotImplementedError):
     """An inherited statsmodels method that has no valid meaning here."""
 
 
+class NoRowsError(MIWOLSError, AttributeError):
+    """A call that needs the rows, after remove_data. `hasattr` then says False."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} They were taken out by remove_data. Fit the model again, "
+            "or load results that were saved with their rows."
+        )
+
+
 @dataclass(frozen=True)
 class Note:
     """A line for the summary, which may also deserve a warning."""

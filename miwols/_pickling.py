@@ -1,8 +1,10 @@
 """Pickle a user's functions so that another process can run them."""
 
 import importlib
+import inspect
 import io
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -36,6 +38,38 @@ def dumps(value: Any) -> bytes:
     buffer = io.BytesIO()
     _Pickler(buffer).dump(value)
     return buffer.getvalue()
+
+
+def snapshot(value: Any) -> Any:
+    """Copy a user's value or function, so that later edits stay out of a fit."""
+    if inspect.ismodule(value) or isinstance(value, int | float | str | type):
+        return value
+    try:
+        return pickle.loads(dumps(value))
+    except Exception:  # It holds something that cannot be copied, such as a file.
+        return value
+
+
+def swapped(
+    value: Any, is_wanted: Callable[[Any], bool], change: Callable[[Any], Any]
+) -> Any:
+    """Copy a value, changing some of the parts that it holds or that its code sees."""
+    parts: list[Any] = []
+
+    class Finder(_Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if not is_wanted(part):
+                return None
+            parts.append(change(part))
+            return len(parts) - 1
+
+    class Replacer(pickle.Unpickler):
+        def persistent_load(self, position: int) -> Any:
+            return parts[position]
+
+    buffer = io.BytesIO()
+    Finder(buffer).dump(value)
+    return Replacer(io.BytesIO(buffer.getvalue())).load() if parts else value
 
 
 class Portable:

@@ -100,15 +100,15 @@ def test_compare_equals_the_separate_fits(frame, options):
 
 
 def test_compare_shares_the_propensity_model(frame, monkeypatch):
-    from miwols._numerics import problem
+    from miwols._estimators import treatment
 
-    sizes, original = [], problem.fit_logistic
+    sizes, original = [], treatment.maximise
 
-    def counted(basis, z, weights):
+    def counted(family, basis, z, weights):
         sizes.append(len(z))
-        return original(basis, z, weights)
+        return original(family, basis, z, weights)
 
-    monkeypatch.setattr(problem, "fit_logistic", counted)
+    monkeypatch.setattr(treatment, "maximise", counted)
     miwols.compare("y ~ x", frame, treatment="z ~ x")
     assert sizes == [400, frame.x.notna().sum()]
 

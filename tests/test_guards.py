@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import miwols
 from miwols import MIWOLSError, MIWOLSWarning
-from miwols._numerics import propensity
+from miwols._numerics import glm
 from tests.helpers import METHODS, assert_same_effect, fit, make_frame, model, text
 
 DATES = pd.date_range("2020-01-01", periods=400)
@@ -147,7 +147,7 @@ def test_a_blip_term_seen_in_one_arm(frame, method, arm, treatment):
 
 
 def test_no_convergence(frame, monkeypatch):
-    monkeypatch.setattr(propensity, "_MAX_STEPS", 2)
+    monkeypatch.setattr(glm, "_MAX_STEPS", 2)
     with pytest.raises(MIWOLSError, match="did not converge"):
         fit(frame)
 

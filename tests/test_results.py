@@ -68,9 +68,8 @@ def test_joint_tests_ignore_the_scale_of_columns(frame):
 
 def test_inherited_methods_with_no_meaning_refuse(frame):
     res = fit(frame)
-    for call in res.remove_data, lambda: res.t_test_pairwise("g"):
-        with pytest.raises(NotImplementedError):
-            call()
+    with pytest.raises(NotImplementedError):
+        res.t_test_pairwise("g")
     assert not {"aic", "bic", "rsquared"} & set(dir(res))
 
 

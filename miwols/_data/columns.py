@@ -25,7 +25,8 @@ class Column:
     A checked column that shares no memory with the user's data.
 
     A number column holds floats, NaN where missing. Every other kind holds
-    positions in `levels`, -1 where missing.
+    positions in `levels`, -1 where missing. `dtype` is the one that formula code
+    sees, where the values or levels alone would not settle it.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Column:
     values: Array
     levels: tuple[Any, ...] = ()
     ordered: bool = False
+    dtype: Any = None
 
     @cached_property
     def missing(self) -> Array:
@@ -80,6 +82,10 @@ class Column:
         if self.kind == "number":
             return pd.Series(self.values, name=self.name, copy=True)
         levels = pd.Index(self.levels, tupleize_cols=False)
+        if isinstance(self.dtype, pd.DatetimeTZDtype):
+            levels = pd.to_datetime(levels, utc=True)  # New rows may mix time zones.
+        if self.dtype is not None:
+            levels = levels.astype(self.dtype)
         if self.kind == "category":
             coded = pd.Categorical.from_codes(self.values, levels, self.ordered)
             return pd.Series(coded, name=self.name)
@@ -119,7 +125,12 @@ def read_column(name: str, values: Any) -> Column:
             f"Column {name!r} holds lists or other nested values. "
             "Give it one number or label per row."
         ) from error
-    return _classified(name, codes, list(uniques))
+    column = _classified(name, codes, list(uniques))
+    if column.kind != "date":
+        return column
+    # The unit and the time zone must outlast the levels.
+    is_own = dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype)
+    return replace(column, dtype=dtype if is_own else pd.Index(column.levels).dtype)
 
 
 def _as_series(name: str, values: Any) -> pd.Series:

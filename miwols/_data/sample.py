@@ -26,7 +26,7 @@ class Sample:
     full_index: pd.Index
     rows: Array
     columns: dict[str, Column] = field(default_factory=dict)
-    frame: pd.DataFrame | None = field(default=None, metadata={"saved": False})
+    frame: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, data: Any, subset: Any = None) -> "Sample":
@@ -62,8 +62,8 @@ class Sample:
         return dict(zip(normal, self.names, strict=True)).get(identifier)
 
     def take(self, keep: Array) -> "Sample":
-        """Keep the rows where a mask is true."""
-        if keep.all():
+        """Keep some rows, by position or by mask."""
+        if keep.dtype == bool and keep.all():
             return self
         columns = {name: column.take(keep) for name, column in self.columns.items()}
         return Sample(self.full_index, self.rows[keep], columns, self.frame)

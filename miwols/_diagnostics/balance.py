@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from miwols._fitting.analysis import Analysis
+from miwols._formula.constants import Namespace
 from miwols._formula.factors import Factor
 from miwols._formula.formulas import right_side
-from miwols._formula.parse import Expression, Namespace
+from miwols._formula.parse import Expression
 from miwols._formula.terms import Coder
+from miwols._inference.fit import Fit
 from miwols._typing import Array
 
 _COLUMNS = [
@@ -21,10 +22,8 @@ _COLUMNS = [
 ]
 
 
-def balance_table(
-    analysis: Analysis, extra: str | None, namespace: Namespace
-) -> pd.DataFrame:
-    spec = analysis.spec
+def balance_table(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
+    spec = fit.spec
     # A copy, so that columns read for extra terms are not saved with the results.
     sample = replace(spec.sample, columns=dict(spec.sample.columns))
     coder = Coder(sample)
@@ -43,8 +42,8 @@ def balance_table(
         written = right_side(extra, "extra", sample, namespace)
         terms += [tuple(map(coder.factor, term)) for term in written if term]
 
-    treated, after = spec.treatment.z == 1, analysis.weights
-    before = analysis.solution.assignment.weights
+    treated, after = spec.treatment.z == 1, fit.weights
+    before = spec.problem.sample_weights
     rows = {}
     for term in terms:
         seen = ~sample.missing(tuple(v for f in term for v in f.expression.variables))

@@ -11,22 +11,22 @@ import pandas as pd
 from scipy import special
 
 from miwols._errors import MIWOLSError, listing
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.fit import Fit
+from miwols._estimators.problem import outcome_design
+from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.design import Design
-from miwols._formula.specification import Specification
+from miwols._inference.estimate import Estimate
+from miwols._inference.fit import Fit
+from miwols._inference.sandwich import HC0, plain_sandwich
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
-from miwols._numerics.equations import outcome_design
-from miwols._numerics.estimate import Estimate
-from miwols._numerics.influence import Equations, Influence, Part
+from miwols._numerics.influence import Influence, Residuals, Scores
 from miwols._numerics.linalg import cross, decompose
-from miwols._numerics.sandwich import Sandwich
+from miwols._study.specification import Specification
 from miwols._typing import Array
 
 
 def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
-    spec, groups = fit.analysis.spec, fit.covariance.groups
+    spec, sandwich = fit.spec, plain_sandwich(fit.covariance)
     if not spec.partial:
         raise MIWOLSError(
             "No confounder is missing in the rows used, so there are no interactions "
@@ -37,26 +37,24 @@ def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
             f"{confounder!r} is not a partly missing confounder of this fit. "
             f"Use one of {listing(spec.partial)}."
         )
-    names = spec.partial if confounder is None else [confounder]
+    names = list(spec.partial) if confounder is None else [confounder]
     problem, rows = spec.problem, {}
-    weights, logistic = problem.assignment.weights, problem.assignment.logistic
-    if spec.propensity is not None and logistic is not None:
-        resid = weights * logistic.equations.resid
+    weights, treatment = problem.sample_weights, problem.treatment
+    if spec.propensity is not None:
+        p = treatment.p.value
+        resid, variance = weights * (problem.z - p), p * (1 - p)
         # A binary residual's variance is known; estimating it fails in small cells.
-        noise = weights * np.sqrt(logistic.variance) if groups is None else resid
-        curvature = weights * logistic.variance * ~logistic.separated
+        noise = resid if sandwich.clusters else weights * np.sqrt(variance)
+        curvature = weights * variance * ~treatment.separated
         added = _interactions(spec, spec.propensity, names)
-        rows["treatment"] = _test(
-            logistic.basis.matrix, added, curvature, resid, noise, groups
-        )
-    if not problem.upstream:
+        fitted = spec.propensity.basis.matrix
+        rows["treatment"] = _test(fitted, added, curvature, resid, noise, sandwich)
+    if not problem.y.slopes:
         # Balancing weights would hide the very misfit that is being looked for.
-        resid = weights * Analysis(spec, "unw").solution.resid
-        fitted = outcome_design(
-            problem.free.matrix, problem.blip.matrix, spec.treatment.z
-        )
+        resid = weights * ESTIMATORS["unw"].solve(problem).resid.value
+        fitted = outcome_design(problem.free.matrix, problem.blip.matrix, problem.z)
         added = _interactions(spec, spec.free, names)
-        rows["outcome"] = _test(fitted, added, weights, resid, resid, groups)
+        rows["outcome"] = _test(fitted, added, weights, resid, resid, sandwich)
     index = pd.Index(list(rows), name="model")
     return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p_value"])
 
@@ -71,9 +69,9 @@ def _interactions(spec: Specification, design: Design, names: list[str]) -> Arra
         and name not in column.variables
     ]
     check_size(
-        len(spec.y), len(pairs), "the interactions (test one confounder at a time)"
+        len(spec.sample), len(pairs), "the interactions (test one confounder at a time)"
     )
-    matrix = np.empty((len(spec.y), len(pairs)), order="F")
+    matrix = np.empty((len(spec.sample), len(pairs)), order="F")
     for out, (name, i) in zip(matrix.T, pairs, strict=True):
         out[:] = design.matrix[:, i] * spec.sample.column(name).missing
     return matrix
@@ -85,7 +83,7 @@ def _test(
     curvature: Array,
     resid: Array,
     noise: Array,
-    groups: Array | None,
+    sandwich: HC0,
 ) -> tuple[float, int, float]:
     """Test the added columns. With nothing to add, the model cannot be rejected."""
     root, width = np.sqrt(curvature)[:, None], fitted.shape[1]
@@ -93,20 +91,18 @@ def _test(
     added = added[:, kept[kept >= width] - width]
     if not added.shape[1]:
         return 0.0, 0, 1.0
-    if groups is not None and groups.max() < 2 * added.shape[1]:
+    if sandwich.clusters and sandwich.clusters <= 2 * added.shape[1]:
         raise MIWOLSError(
-            f"{groups.max() + 1} clusters are too few to test {added.shape[1]} "
+            f"{sandwich.clusters} clusters are too few to test {added.shape[1]} "
             "interactions. Test one indicator at a time, with confounder=."
         )
     fitted = fitted[:, kept[kept < width]]
     gram = cross(fitted, curvature, fitted)
     added = added - fitted @ np.linalg.solve(gram, cross(fitted, curvature, added))
     added = Basis.of(added).matrix
-    equations = Equations("outcome", noise, lambda: np.zeros(len(noise)))
-    scores = Influence(
-        (Part(equations, np.ones(len(noise)), added, np.eye(added.shape[1])),)
+    scores = Scores(
+        Residuals("outcome", noise, [], np.eye(0), []), np.ones(len(noise)), added
     )
-    statistic, df, _ = Estimate(
-        resid @ added, Sandwich(groups=groups).root(scores)
-    ).wald()
+    root = sandwich.root(Influence({scores: np.eye(added.shape[1])}))
+    statistic, df, _ = Estimate(resid @ added, root).wald()
     return statistic, df, float(special.chdtrc(df, statistic))

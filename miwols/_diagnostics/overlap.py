@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.patterns import find_patterns, pattern_label
-from miwols._fitting.analysis import Analysis
-from miwols._numerics.weighting import effective_size
+from miwols._estimators.weightings import effective_size
+from miwols._inference.fit import Fit
 
 _COLUMNS = ["nobs", "p_min", "p_max", "effective_size", "max_weight", "top5_share"]
 
 
-def overlap_table(analysis: Analysis) -> pd.DataFrame:
-    spec = analysis.spec
-    p, weights, z = analysis.solution.assignment.p, analysis.weights, spec.treatment.z
+def overlap_table(fit: Fit) -> pd.DataFrame:
+    spec = fit.spec
+    p, weights, z = spec.problem.treatment.p.value, fit.weights, spec.treatment.z
     groups = {"all": np.arange(len(z))}
     if spec.partial:
         codes, patterns = find_patterns(spec.sample, spec.partial)

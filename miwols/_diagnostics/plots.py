@@ -9,9 +9,7 @@ import pandas as pd
 
 from miwols._diagnostics.profile import effect_profile
 from miwols._errors import MIWOLSError, explain_keywords
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.fit import Fit
-from miwols._formula.specification import Specification
+from miwols._inference.fit import Fit
 from miwols._plotting import (
     BLUE,
     GREY,
@@ -22,6 +20,7 @@ from miwols._plotting import (
     legend_above,
     literal,
 )
+from miwols._study.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,11 +31,11 @@ _POINTS_DRAWN = 4000
 
 
 def _arm(spec: Specification, arm: int) -> str:
-    return literal(f"{spec.treatment.factor.name} = {spec.treatment.levels[arm]}")
+    return literal(f"{spec.treatment.name} = {spec.treatment.levels[arm]}")
 
 
 def _effect_label(spec: Specification, alpha: float) -> str:
-    effect = literal(f"Effect of {spec.treatment.label} on {spec.outcome}")
+    effect = literal(f"Effect of {spec.treatment.label} on {spec.outcome.name}")
     return f"{effect}\n({100 * (1 - alpha):g}% interval)"
 
 
@@ -86,17 +85,17 @@ def love_plot(table: pd.DataFrame, ax: Axes | None) -> Figure:
     return figure
 
 
-def mirrored_histograms(analysis: Analysis, ax: Axes | None) -> Figure:
-    spec, assignment = analysis.spec, analysis.solution.assignment
-    p, edges = assignment.p, np.linspace(0, 1, 41)
+def mirrored_histograms(fit: Fit, ax: Axes | None) -> Figure:
+    spec, treatment = fit.spec, fit.spec.problem.treatment
+    p, edges = treatment.p.value, np.linspace(0, 1, 41)
     if np.ptp(p) > 0.01:
         edges = np.linspace(p.min(), p.max(), 41)
     figure, ax = canvas(ax)
     for arm, sign in (1, 100), (0, -100):
-        rows = assignment.z == arm
+        rows = treatment.z == arm
         before, after = (
             sign * np.histogram(p[rows], edges, weights=w[rows])[0] / w[rows].sum()
-            for w in (assignment.weights, analysis.weights)
+            for w in (treatment.sample_weights, fit.weights)
         )
         ax.stairs(
             before,
@@ -141,13 +140,13 @@ def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
         + gap * (len(unseen) + (0.2 if is_curve else 0.5))
         + 0.2 * gap * len(unseen),
     )
-    ax.set(xlabel=literal(name), ylabel=_effect_label(fit.analysis.spec, alpha))
+    ax.set(xlabel=literal(name), ylabel=_effect_label(fit.spec, alpha))
     return figure
 
 
-def residual_plot(analysis: Analysis, ax: Axes | None) -> Figure:
-    spec, solution = analysis.spec, analysis.solution
-    fitted, resid, z = solution.fitted, solution.resid, solution.assignment.z
+def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
+    spec, resid = fit.spec, fit.solution.resid.value
+    fitted, z = spec.problem.y.value - resid, spec.problem.z
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     step = -(-len(z) // _POINTS_DRAWN)
@@ -173,7 +172,7 @@ def residual_plot(analysis: Analysis, ax: Axes | None) -> Figure:
             *means.T, marker=marker, color=colour, markeredgecolor="black", label=label
         )
     thinned = f" (points: 1 row in {step})" if step > 1 else ""
-    ax.set(xlabel=f"Fitted {literal(spec.outcome)}{thinned}", ylabel="Residual")
+    ax.set(xlabel=f"Fitted {literal(spec.outcome.name)}{thinned}", ylabel="Residual")
     legend_above(ax)
     return figure
 

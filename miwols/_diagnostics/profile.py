@@ -8,8 +8,8 @@ import pandas as pd
 from miwols._data.columns import missing_label
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, listing
-from miwols._fitting.fit import Fit
-from miwols._fitting.frames import estimate_frame
+from miwols._inference.estimate import estimate_frame
+from miwols._inference.fit import Fit
 
 _GRID, _FEW_VALUES, _BACKGROUND_ROWS = 60, 6, 2000
 
@@ -18,7 +18,7 @@ def effect_profile(
     fit: Fit, name: str, alpha: float
 ) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
     """Give the effects where a modifier is seen and unseen, and if it is continuous."""
-    blip, sample = fit.analysis.spec.blip, fit.analysis.spec.sample
+    blip, sample = fit.spec.blip, fit.spec.sample
     used = blip.data_columns
     if name not in used:
         raise MIWOLSError(
@@ -41,14 +41,14 @@ def effect_profile(
     size = len(rows) * len(values)
     design = blip.on(Sample(pd.RangeIndex(size), np.arange(size), columns))
     contrasts = design.reshape(len(values), len(rows), -1)
-    weights = fit.analysis.solution.assignment.weights
+    weights = fit.spec.problem.sample_weights
     means = np.average(contrasts, axis=1, weights=weights[rows])
     labels = values if column.kind == "number" else [column.levels[i] for i in values]
-    table = estimate_frame([fit.blip.rows(means)], labels, alpha)
+    table = estimate_frame([fit.blip.contrast(means)], labels, alpha)
     unseen = table.iloc[:0]
     if column.missing.any():
         mean = np.average(blip.matrix, axis=0, weights=weights * column.missing)
         unseen = estimate_frame(
-            [fit.blip.rows(mean[None])], [missing_label(column.levels)], alpha
+            [fit.blip.contrast(mean[None])], [missing_label(column.levels)], alpha
         )
     return table, unseen, is_curve

@@ -12,22 +12,23 @@ import numpy as np
 import pandas as pd
 
 from miwols._errors import MIWOLSError, count, listing
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.fit import Fit
-from miwols._fitting.frames import estimate_frame
+from miwols._estimators.base import Estimator
+from miwols._estimators.means import average
+from miwols._estimators.problem import Problem, Solution
+from miwols._estimators.treatment import Logistic
 from miwols._formula.design import Design
+from miwols._inference.estimate import Estimate, estimate_frame
+from miwols._inference.fit import Fit, average_of
 from miwols._numerics.basis import Basis
-from miwols._numerics.equations import Estimator, Solution
-from miwols._numerics.estimate import Estimate
-from miwols._numerics.influence import Influence, Statistic
-from miwols._numerics.problem import Assignment, Problem
-from miwols._numerics.weighting import Weighting, arm_masses
+from miwols._numerics.fitted import Fitted
+from miwols._numerics.influence import Statistic
+from miwols._study.specification import Specification
 from miwols._typing import Array
 
 
 def sensitivity_table(fit: Fit, name: str, k: Array, alpha: float) -> pd.DataFrame:
     estimate = effect_and_bias(fit, name)
-    rows = estimate.rows(np.column_stack([np.ones(len(k)), -k]))
+    rows = estimate.contrast(np.column_stack([np.ones(len(k)), -k]))
     table = estimate_frame([rows], pd.Index(k, name="k"), alpha)
     effect, bias = estimate.value
     zero_k = effect / bias if bias else np.nan
@@ -38,14 +39,13 @@ def sensitivity_table(fit: Fit, name: str, k: Array, alpha: float) -> pd.DataFra
 
 def effect_and_bias(fit: Fit, name: str) -> Estimate:
     """Estimate, jointly, the average effect and its bias at k = 1."""
-    analysis, spec = fit.analysis, fit.analysis.spec
-    _refuse_inapplicable(analysis, name)
+    spec = fit.spec
+    _refuse_inapplicable(spec, name)
     assert spec.propensity is not None
     full, seen = spec.problem, ~spec.sample.column(name).missing
-    z, weights = full.assignment.z, full.assignment.weights
-    assignment = Assignment(z, weights, _without(spec.propensity, name), None)
-    reduced = replace(full, assignment=assignment, free=_without(spec.free, name))
-    statistics = _Bias(full, reduced, seen, analysis.estimator, analysis.weighting)
+    treatment = Logistic(full.z, full.sample_weights, _without(spec.propensity, name))
+    reduced = replace(full, treatment=treatment, free=_without(spec.free, name))
+    statistics = _Bias(full, reduced, seen, fit.estimator)
     try:
         if seen.sum() <= spec.shape[1]:
             raise MIWOLSError("There are too few of them.")
@@ -57,9 +57,7 @@ def effect_and_bias(fit: Fit, name: str) -> Estimate:
         ) from error
 
 
-def _refuse_inapplicable(analysis: Analysis, name: str) -> None:
-    spec = analysis.spec
-
+def _refuse_inapplicable(spec: Specification, name: str) -> None:
     def uses(design: Design) -> bool:
         return any(name in column.variables for column in design.columns)
 
@@ -81,7 +79,7 @@ def _refuse_inapplicable(analysis: Analysis, name: str) -> None:
         )
     elif not any(map(uses, spec.designs)):
         cause = "the models use only its indicator. Add its values to the formulas"
-    elif spec.problem.upstream:
+    elif spec.problem.y.slopes:
         cause = "this stage's outcome depends on later stages, which it may bias too"
     else:
         return
@@ -102,37 +100,40 @@ class _Bias:
     reduced: Problem
     seen: Array
     estimator: Estimator
-    weighting: Weighting
 
     def __call__(self, solution: Solution) -> list[Statistic]:
-        assignment, rows, seen = solution.assignment, solution.problem.rows, self.seen
+        problem, seen = solution.problem, self.seen
+        effect_of = average_of(self.estimator, "default")
         counts = np.zeros(len(seen))
-        counts[rows] = assignment.weights / self.full.assignment.weights[rows]
-        adjusted, crude = (
-            self.estimator(problem.resampled(counts * seen)).average("all")
-            for problem in (self.full, self.reduced)
+        counts[problem.rows] = (
+            problem.sample_weights / self.full.sample_weights[problem.rows]
         )
-        delta = crude.value[0] - adjusted.value[0]
-        # A row informs the contrast by the harmonic mean of its weight in the two arms:
-        # in proportion to p(1 - p) under 'abs', and equally under 'ipw'.
-        p = np.clip(assignment.p, 1e-13, 1 - 1e-13)
-        control, treated = arm_masses(self.weighting, p, assignment.share)
-        total = np.maximum(control + treated, np.finfo(float).tiny)
-        shares = assignment.weights * control * treated / total
-        shares /= shares.sum()
-        share, effect = shares @ ~seen[rows], solution.average("all")
+        crude, adjusted = (
+            effect_of(self.estimator.refit(whole, counts * seen), "all")
+            for whole in (self.reduced, self.full)
+        )
+        both = Statistic.stack(crude, adjusted)
+        delta = Statistic(
+            crude.value - adjusted.value,
+            lambda: (both.influence() @ np.array([[1], [-1]])).spread(seen),
+        )
+        unseen = Fitted(~seen[problem.rows] * 1.0)
+        share = average(problem, unseen, Fitted(self._information(problem).value))
+        parts = Statistic.stack(effect_of(solution, "all"), share, delta)
+        effect, s, d = parts.value
+        gradient = np.array([[1, 0], [0, d], [0, s]])
+        return [parts.mapped(np.array([effect, s * d]), gradient)]
 
-        def influence() -> Influence:
-            first, second = np.eye(2)[:, None]
-            of_delta = crude.influence() + adjusted.influence() @ -np.eye(1)
-            of_share = Influence.of_mean("average", ~seen - share, shares)
-            return (
-                effect.influence() @ first
-                + of_delta.spread(seen) @ (share * second)
-                + of_share @ (delta * second)
-            )
+    def _information(self, problem: Problem) -> Fitted:
+        """
+        Give the harmonic mean of each row's weight in the two arms.
 
-        return [Statistic(np.append(effect.value, share * delta), influence)]
+        That is in proportion to p(1 - p) under 'abs', and equal under 'ipw'.
+        """
+        treatment = problem.treatment
+        p = Fitted(np.clip(treatment.p.value, 1e-13, 1 - 1e-13), treatment.p.slopes)
+        control, treated = self.estimator.weighting.masses(p, treatment.share)
+        return control * treated / (control + treated + 1e-100)
 
 
 def _tipping(estimate: Estimate, alpha: float) -> float:
@@ -140,7 +141,7 @@ def _tipping(estimate: Estimate, alpha: float) -> float:
     (effect, bias), cov = estimate.value, estimate.root.T @ estimate.root
     k = 0.0
     for _ in range(1 if estimate.df_of is None else 20):  # The t quantile moves with k.
-        rows = estimate.rows(np.array([[1, -k]]))
+        rows = estimate.contrast(np.array([[1, -k]]))
         if not rows.std_err[0] > 0:
             return np.nan
         q2 = ((rows.interval(alpha)[1] - rows.value) / rows.std_err)[0] ** 2

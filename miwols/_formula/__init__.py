@@ -1,1 +1,1 @@
-"""From formulas and checked columns to design matrices."""
+"""From formulas to design matrices."""

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -18,18 +17,20 @@ from miwols._numerics.linalg import column_norms, decompose
 from miwols._typing import Array
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Design:
     """
     The columns of a design, and those left out as redundant.
 
-    On the fitted rows, the `omitted` columns equal ``matrix @ aliases``.
+    On the fitted rows, the `omitted` columns equal ``matrix @ aliases``. `sizes` has
+    each column's root mean square, and is needed only if some were omitted.
     """
 
-    sample: Sample
     columns: tuple[DesignColumn, ...]
     omitted: tuple[DesignColumn, ...]
     aliases: Array
+    sizes: Array
+    basis: Basis
 
     @classmethod
     def of(cls, candidates: Sequence[DesignColumn], sample: Sample) -> "Design":
@@ -41,15 +42,17 @@ class Design:
         _check_scale(candidates, matrix)
         order = sorted(range(len(candidates)), key=lambda i: _priority(candidates[i]))
         found = decompose(matrix, order)
-        design = cls(
-            sample,
+        sizes = np.zeros(0)
+        if len(found.omitted):
+            matrix = matrix[:, found.kept]
+            sizes = column_norms(matrix) / np.sqrt(len(matrix))
+        return cls(
             tuple(candidates[i] for i in found.kept),
             tuple(candidates[i] for i in found.omitted),
             found.aliases,
+            sizes,
+            Basis.of_independent(matrix, found.root),
         )
-        design.matrix = matrix[:, found.kept] if len(found.omitted) else matrix
-        design.basis = Basis.of_independent(design.matrix, found.root)
-        return design
 
     @property
     def names(self) -> list[str]:
@@ -69,25 +72,20 @@ class Design:
     def has_intercept(self) -> bool:
         return any(not column.parts for column in self.columns)
 
-    @cached_property
+    @property
     def matrix(self) -> Array:
-        return build(self.columns, len(self.sample))
-
-    @cached_property
-    def basis(self) -> Basis:
-        return Basis.of(self.matrix)
+        return self.basis.design
 
     def on(self, new: Sample) -> Array:
         """Build the design for new rows, which must resemble the fitted ones."""
-        values = {factor: factor.on(new, self.sample) for factor in self.factors}
+        values = {factor: factor.on(new) for factor in self.factors}
         matrix = build(self.columns, len(new), values)
         if not self.omitted:
             return matrix
         omitted = build(self.omitted, len(new), values)
         # Where a redundancy fails, the answer would depend on which column was left
         # out, or on the value that fills a missing one.
-        typical = column_norms(self.matrix) / np.sqrt(len(self.sample))
-        slack = 1e-7 * (np.abs(matrix) + typical) @ np.abs(self.aliases)
+        slack = 1e-7 * (np.abs(matrix) + self.sizes) @ np.abs(self.aliases)
         broken = np.abs(omitted - matrix @ self.aliases) > slack
         if broken.any():
             names = [self.omitted[i].name for i in np.flatnonzero(broken.any(axis=0))]

@@ -1,16 +1,16 @@
 """Factors with their missing values filled in: 0, or a level of their own."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import patsy
+import pandas as pd
 
 from miwols._data.columns import Column, missing_label
 from miwols._data.labels import label_notes, refuse_disguised, refuse_identifier
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count, listing
-from miwols._formula.evaluate import Evaluator, Value, evaluate_new, numbers_of
+from miwols._formula.evaluate import Learned, Value, coding, evaluate, numbers_of
 from miwols._formula.parse import Expression
 from miwols._typing import Array
 
@@ -23,14 +23,18 @@ class Factor:
     A numeric factor has no `levels`, and `values` is a matrix that is 0 where
     the factor is missing. A categorical factor holds positions in `levels`, and
     one past the last where it is missing. `partial` lists the variables that
-    are missing somewhere.
+    are missing somewhere. If `sample` has lost its rows, `is_rowwise` recalls
+    whether a row's value was free of the other rows.
     """
 
     expression: Expression
+    sample: Sample
     values: Array
     levels: tuple[Any, ...] | None
     partial: tuple[str, ...]
-    contrast: Any = field(default=None, metadata={"saved": False})
+    learned: Learned
+    contrast: Any = None
+    is_rowwise: bool = True
 
     @property
     def name(self) -> str:
@@ -45,7 +49,7 @@ class Factor:
     def missing_label(self) -> str:
         return missing_label(self.levels or ())
 
-    def on(self, new: Sample, fitted: Sample) -> Array:
+    def on(self, new: Sample) -> Array:
         """Give `values` for new rows."""
         for name in self.expression.variables:
             gaps = new.column(name).missing
@@ -58,9 +62,102 @@ class Factor:
         observed = ~new.missing(self.expression.variables)
         value = self.values[:0]
         if observed.any():
-            found = evaluate_new(self.expression, fitted, new)
-            value = _encoded(self.name, found, self.levels)
+            is_plain = self.expression.is_plain
+            value = self._evaluated(new) if is_plain else self._transformed(new)
         return _filled(value, observed, self.levels)
+
+    def check_rowwise(self) -> bool:
+        """Tell whether parts of the fitted rows get the same values by themselves."""
+        if self.expression.is_plain or not len(self.sample):
+            return self.is_rowwise
+        rows = np.flatnonzero(~self.sample.missing(self.expression.variables))
+        first = self.sample.column(self.expression.columns[0])
+        rows = rows[np.argsort(first.values[rows])]
+        return all(
+            self._gives(self.sample.take(part), self.values[part])
+            for part in (rows[:1], rows[-1:], rows[: 1 + len(rows) // 3])
+        )
+
+    def is_reproduced(self) -> bool:
+        """Tell whether the code still gives the values that were fitted."""
+        return self._gives(self.sample, self._observed_values)
+
+    @property
+    def _observed_values(self) -> Array:
+        return self.values[~self.sample.missing(self.expression.variables)]
+
+    def _gives(self, sample: Sample, expected: Array) -> bool:
+        try:
+            return _agree(expected, self._evaluated(sample))
+        except MIWOLSError:
+            return False
+
+    def _evaluated(self, sample: Sample) -> Array:
+        value = evaluate(self.expression, sample, self.learned)
+        return _encoded(self.name, value, self.levels)
+
+    def _transformed(self, new: Sample) -> Array:
+        """Run the code on new rows exactly as on the fitted ones, or refuse."""
+        new, both = _conformed(self.expression.columns, self.sample, new)
+        before = []
+        if len(self.sample):
+            fitted = evaluate(self.expression, self.sample, self.learned)
+            if not _agree(
+                self._observed_values, _encoded(self.name, fitted, self.levels)
+            ):
+                raise MIWOLSError(
+                    f"{self.name!r} no longer gives the values that were fitted, as "
+                    "when a function that it calls has changed. Fit the model again."
+                )
+            before = [_plain(fitted)]
+        value = evaluate(self.expression, new, self.learned)
+        # Code such as x - x.mean() would quietly mean something else on other rows.
+        apart = np.concatenate([*before, _plain(value)])
+        together = _plain(evaluate(self.expression, both, self.learned))
+        if not (self.is_rowwise and _agree(apart, together)):
+            raise MIWOLSError(
+                f"{self.name!r} depends on the other rows of the data, so it would "
+                "mean something else on new rows. Use center(), standardize() or fixed "
+                "numbers in the formula, or compute the column before fitting."
+            )
+        return _encoded(self.name, value, self.levels)
+
+
+def _conformed(
+    names: tuple[str, ...], fitted: Sample, new: Sample
+) -> tuple[Sample, Sample]:
+    """Give new columns the fitted ones' kinds; also stack them under those."""
+    alone, stacked = {}, {}
+    for name in names:
+        old, column = fitted.column(name), new.column(name)
+        if old.kind == "number":
+            column = replace(old, values=numbers_of(column))
+        else:
+            labels = column.as_labels()
+            levels = tuple(dict.fromkeys((*old.levels, *labels.levels)))
+            codes = labels.with_levels(levels).values
+            column = replace(old, values=codes, levels=levels)
+        alone[name] = column
+        stacked[name] = replace(column, values=np.append(old.values, column.values))
+    total = len(fitted) + len(new)
+    return (
+        Sample(new.full_index, new.rows, alone),
+        Sample(pd.RangeIndex(total), np.arange(total), stacked),
+    )
+
+
+def _plain(value: Value) -> Array:
+    if not isinstance(value, Column):
+        return value
+    if value.kind == "number":
+        return value.values
+    return np.array([str(level) for level in value.levels], dtype=object)[value.values]
+
+
+def _agree(first: Array, second: Array) -> bool:
+    if first.shape != second.shape or "O" in (first.dtype.kind, second.dtype.kind):
+        return np.array_equal(first, second)
+    return np.allclose(first, second, rtol=0, atol=1e-10 * np.abs(first).max())
 
 
 def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> Factor:
@@ -72,15 +169,15 @@ def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> F
             "there is nothing to adjust for. Remove it from the formulas, or check "
             "how the data was read."
         )
-    evaluator = Evaluator(expression, sample)
-    value = evaluator(sample)
+    learned: Learned = {}
+    value = evaluate(expression, sample, learned)
     contrast = levels = None
     if expression.coding is not None:
         if not isinstance(value, Column):
             raise MIWOLSError(
                 f"C() takes one column, but {expression.name!r} has more."
             )
-        contrast, levels = evaluator.coding()
+        contrast, levels = coding(expression, sample)
     if isinstance(value, Column) and (expression.coding or value.kind != "number"):
         if expression.coding is None:
             refuse_disguised(value)
@@ -92,7 +189,7 @@ def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> F
             notes.extend(label_notes(sample.column(name).as_labels()))
     partial = tuple(sample.partial(expression.variables))
     values = _filled(_encoded(expression.name, value, levels), observed, levels)
-    factor = Factor(expression, values, levels, partial, contrast)
+    factor = Factor(expression, sample, values, levels, partial, learned, contrast)
     if partial and factor.missing_label != "missing":
         notes.append(
             Note(
@@ -134,53 +231,3 @@ def _filled(values: Array, observed: Array, levels: tuple[Any, ...] | None) -> A
     filled = np.full((len(observed), *values.shape[1:]), fill, dtype=values.dtype)
     filled[np.flatnonzero(observed)] = values
     return filled
-
-
-class MissingLevelContrast:
-    """
-    A patsy contrast that codes the observed levels as the user asked.
-
-    The missing level gets a dummy of its own, so it is never the reference and
-    never enters a polynomial or a sum to zero.
-    """
-
-    def __init__(self, factor: Factor) -> None:
-        self.factor = factor
-
-    def code_with_intercept(self, levels: Any) -> patsy.ContrastMatrix:
-        return self._coded("code_with_intercept", "")
-
-    def code_without_intercept(self, levels: Any) -> patsy.ContrastMatrix:
-        return self._coded("code_without_intercept", "T.")
-
-    def _coded(self, method: str, prefix: str) -> patsy.ContrastMatrix:
-        coded = self._observed(method)
-        if not self.factor.partial:
-            return coded
-        matrix = np.pad(coded.matrix, (0, 1))
-        matrix[-1, -1] = 1
-        suffix = f"[{prefix}{self.factor.missing_label}]"
-        return patsy.ContrastMatrix(matrix, [*coded.column_suffixes, suffix])
-
-    def _observed(self, method: str) -> patsy.ContrastMatrix:
-        contrast, levels = self.factor.contrast, list(self.factor.levels or ())
-        try:
-            if contrast is None:
-                contrast = patsy.Treatment
-            if callable(contrast):
-                contrast = contrast()
-            if hasattr(contrast, method):
-                contrast = getattr(contrast, method)(levels)
-            if not isinstance(contrast, patsy.ContrastMatrix):
-                matrix = np.asarray(contrast, dtype=float)
-                suffixes = [f"[custom{i}]" for i in range(matrix.shape[1])]
-                contrast = patsy.ContrastMatrix(matrix, suffixes)
-            if len(contrast.matrix) != len(levels):
-                raise ValueError(f"it has {count(len(contrast.matrix))}")
-        except Exception as error:
-            raise MIWOLSError(
-                f"The contrast in {self.factor.name!r} does not suit the observed "
-                f"levels {listing(levels)}: {error}. Write it for those levels alone; "
-                "the missing level is added afterwards and cannot be the reference."
-            ) from error
-        return contrast

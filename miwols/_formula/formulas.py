@@ -9,7 +9,8 @@ import pandas as pd
 from miwols._data.columns import read_column
 from miwols._data.sample import Sample, as_frame
 from miwols._errors import MIWOLSError
-from miwols._formula.parse import Expression, Namespace, Term, columns_of, parse
+from miwols._formula.constants import Namespace
+from miwols._formula.parse import Expression, Term, columns_of, parse
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 import ast
 import builtins
-import copy
 import inspect
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +16,9 @@ import patsy.builtins
 from miwols._data.labels import spelling
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
+from miwols._formula.constants import Namespace, fold, run
+from miwols._pickling import snapshot
 
-Namespace = Mapping[str, Any]
 # The name of the function that stands in for C() once its data is taken out.
 CODING = "_coding"
 
@@ -31,6 +32,8 @@ class Expression:
     `masks`, each a function ('missing' or 'observed') and its columns. So a
     column may be called ``C``, and no column name is ever run as code. If the
     factor is wrapped in ``C()``, `coding` is a call with the other arguments.
+    `namespace` has copies of what it takes from outside the data, where a part
+    such as ``full.age.mean()`` is already worked out and named ``_k0``.
     """
 
     name: str
@@ -49,6 +52,11 @@ class Expression:
         ordered = tuple(sorted(set(names)))
         name = f"{function}({', '.join(map(spelling, ordered))})"
         return cls(name, "_m0", masks=((function, ordered),))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a column or an indicator, with no code to run."""
+        return self.code in ("_x0", "_m0")
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -133,6 +141,9 @@ class _Resolver(ast.NodeTransformer):
                 f"The term {source!r} is not valid Python. Join terms with +, and "
                 f'put a name with spaces or other signs inside Q("{source}").'
             ) from error
+        rows = len(self.sample.full_index)
+        tree, constants = fold(tree, self.outside, self.sample.find, rows)
+        self.outside = ChainMap(constants, self.outside)  # type: ignore[arg-type]
         coding = None
         if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
             options = ast.Call(ast.Name(CODING), tree.args[1:], tree.keywords)
@@ -229,7 +240,7 @@ class _Resolver(ast.NodeTransformer):
 
     def _evaluate(self, source: str) -> Any:
         try:
-            return patsy.EvalEnvironment([self.outside]).eval(source)
+            return run(source, self.outside)
         except Exception as error:
             raise MIWOLSError(
                 f"Cannot evaluate {source!r} in the formula: {error!r}."
@@ -257,10 +268,7 @@ class _Resolver(ast.NodeTransformer):
     def _outside_name(self, node: ast.Name, called: bool = False) -> ast.Name:
         name = node.id
         if name in self.outside and (callable(self.outside[name]) or not called):
-            value = self.outside[name]
-            # A copy keeps later edits to a list of knots out of the fit.
-            mutable = isinstance(value, list | dict | set | np.ndarray)
-            self.namespace[name] = copy.copy(value) if mutable else value
+            self.namespace[name] = snapshot(self.outside[name])
         elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
             if called or name in ("np", "pd"):
                 raise MIWOLSError(

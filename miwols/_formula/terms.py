@@ -11,7 +11,8 @@ import patsy
 
 from miwols._data.sample import Sample
 from miwols._errors import Note
-from miwols._formula.factors import Factor, MissingLevelContrast, learn_factor
+from miwols._formula.contrasts import MissingLevelContrast
+from miwols._formula.factors import Factor, learn_factor
 from miwols._formula.parse import Expression, Term
 from miwols._limits import check_size
 

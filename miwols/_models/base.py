@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,18 @@ from statsmodels.base.model import LikelihoodModel, Model
 
 from miwols._data.sample import Sample
 from miwols._errors import UnsupportedError, emit, explain_keywords
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.covariance import choose_covariance
-from miwols._fitting.fit import Fit
+from miwols._estimators.base import Estimator
+from miwols._estimators.problem import outcome_design
 from miwols._formula.formulas import Formulas, array_formulas, parse_formulas
 from miwols._formula.parse import caller_namespace
-from miwols._formula.selection import select_rows
-from miwols._formula.specification import specify
-from miwols._numerics.equations import outcome_design
-from miwols._numerics.weighting import WeightFunction
+from miwols._inference.fit import Fit
+from miwols._inference.options import choose_covariance
+from miwols._inference.support import checked
 from miwols._results.results import MIWOLSResults
-from miwols._results.storage import pack, unpack
+from miwols._saving import pack, unpack
+from miwols._saving.schema import read_model, write_model
+from miwols._study.selection import select_rows
+from miwols._study.specification import Specification, specify
 from miwols._typing import Array, CovType, Missing
 
 
@@ -32,8 +33,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     design, which fitting does not need. `exog` and `data` are built on request.
     """
 
-    _method: ClassVar[str]
-    _analysis: Analysis
+    _estimator: Estimator
+    _spec: Specification
     formula: str | None = None
 
     @explain_keywords
@@ -53,8 +54,14 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
-        self._build(
-            sample, formulas, self._method, missing, treated, propensity, sample_weights
+        self._spec = specified(
+            sample,
+            formulas,
+            self._estimator,
+            missing,
+            treated,
+            propensity,
+            sample_weights,
         )
 
     @classmethod
@@ -82,33 +89,23 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         formulas = parse_formulas(
             sample, caller_namespace(eval_env), formula, treatment, blip
         )
-        model = cls.__new__(cls)
-        model.formula = formula
-        model._build(
-            sample, formulas, cls._method, missing, treated, propensity, sample_weights
+        spec = specified(
+            sample,
+            formulas,
+            cls._estimator,
+            missing,
+            treated,
+            propensity,
+            sample_weights,
         )
-        return model
-
-    def _build(
-        self,
-        sample: Sample,
-        formulas: Formulas,
-        method: str | WeightFunction,
-        missing: Missing,
-        treated: Any,
-        propensity: Any,
-        sample_weights: Any,
-    ) -> None:
-        selection = select_rows(sample, [formulas], missing, sample_weights)
-        self._analysis = Analysis(
-            specify(selection, formulas, treated, propensity), method
-        )
-        emit(self._analysis.spec.notes)
+        return cls._of(spec, cls._estimator, formula)
 
     @classmethod
-    def _of(cls, analysis: Analysis) -> Self:
+    def _of(
+        cls, spec: Specification, estimator: Estimator, formula: str | None = None
+    ) -> Self:
         model = cls.__new__(cls)
-        model._analysis = analysis
+        model._spec, model._estimator, model.formula = spec, estimator, formula
         return model
 
     @explain_keywords
@@ -146,49 +143,50 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         MIWOLSResults
             The estimates and everything derived from them.
         """
-        sample = self._analysis.spec.sample
         covariance = choose_covariance(
-            sample, cov_type, cov_kwds, use_t, adjust_propensity
+            self._spec.sample, cov_type, cov_kwds, use_t, adjust_propensity
         )
-        fit = Fit.of(self._analysis, covariance)
-        fit.check()
+        fit = checked(Fit(self._spec, self._estimator, covariance).run())
         emit(fit.notes)
         return MIWOLSResults(self, fit)
 
     @property
     def endog(self) -> Array:
         """The outcome in the rows used."""
-        return self._analysis.spec.y.copy()
+        return self._spec.problem.y.value.copy()
 
     @cached_property
     def exog(self) -> Array:
         """The outcome design: the treatment-free columns, then the blip's times z."""
-        spec = self._analysis.spec
-        return outcome_design(spec.free.matrix, spec.blip.matrix, spec.treatment.z)
+        problem = self._spec.problem
+        return outcome_design(problem.free.design, problem.blip.design, problem.z)
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._analysis.spec.outcome
+        return self._spec.outcome.name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the columns of `exog`."""
-        return self._analysis.spec.exog_names
+        return self._spec.exog_names
 
     @property
     def k_constant(self) -> int:
         """1 if the design has an intercept, else 0."""
-        return int(self._analysis.spec.free.has_intercept)
+        return int(self._spec.free.has_intercept)
 
     @cached_property
     def data(self) -> Any:
         """The labelled design, in the form that statsmodels' tools expect."""
-        index = self._analysis.spec.sample.index
-        endog = pd.Series(self.endog, index, name=self.endog_names)
-        exog = pd.DataFrame(self.exog, index, self.exog_names, copy=False)
+        spec = self._spec
+        # After remove_data these are empty, and still name the columns.
+        index, z = spec.selection.sample.index, spec.treatment.z
+        endog = pd.Series(spec.outcome.values, index, name=self.endog_names, copy=True)
+        design = outcome_design(spec.free.matrix, spec.blip.matrix, z)
+        exog = pd.DataFrame(design, index, self.exog_names, copy=False)
         data = Model(endog, exog, hasconst=False).data
-        data.param_names = self._analysis.param_names
+        data.param_names = spec.param_names(self._estimator)
         return data
 
     def predict(self, params: Any, exog: Any = None) -> Array:
@@ -219,12 +217,27 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     loglike = score = hessian = information = _no_likelihood
 
     def __getstate__(self) -> dict[str, Any]:
-        analysis = self._analysis
-        return pack(
-            specification=analysis.spec, method=analysis.method, formula=self.formula
-        )
+        model = write_model([self._spec], self._estimator)
+        return pack(model=model, formula=self.formula)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        contents = unpack(state)
-        self._analysis = Analysis(contents["specification"], contents["method"])
-        self.formula = contents["formula"]
+        saved = unpack(state)
+        [self._spec], self._estimator = read_model(**saved["model"])
+        self.formula = saved["formula"]
+
+
+def specified(
+    sample: Sample,
+    formulas: Formulas,
+    estimator: Estimator,
+    missing: Missing,
+    treated: Any,
+    propensity: Any,
+    sample_weights: Any,
+) -> Specification:
+    """Build a model's specification, and raise its warnings."""
+    selection = select_rows(sample, [formulas], missing, sample_weights)
+    spec = specify(selection, formulas, treated, propensity)
+    spec.check_for(estimator)
+    emit(spec.notes)
+    return spec

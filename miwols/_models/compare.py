@@ -9,15 +9,15 @@ import pandas as pd
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keywords
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.covariance import choose_covariance
-from miwols._fitting.fit import Fit
-from miwols._fitting.frames import estimate_frame
+from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
-from miwols._formula.selection import select_rows
-from miwols._formula.specification import Specification, specify
-from miwols._numerics.estimate import Rows
+from miwols._inference.estimate import Estimate, estimate_frame
+from miwols._inference.fit import Fit
+from miwols._inference.options import choose_covariance
+from miwols._inference.support import checked
+from miwols._study.selection import select_rows
+from miwols._study.specification import Specification, specify
 from miwols._typing import CovType, Missing
 
 
@@ -91,11 +91,12 @@ def compare(
         selection = select_rows(sample, [formulas], rule, sample_weights)
         return specify(selection, formulas, treated, propensity)
 
-    def average(spec: Specification, method: str) -> tuple[Rows, int, list[Note]]:
+    def average(spec: Specification, method: str) -> tuple[Estimate, int, list[Note]]:
         options = cov_type, cov_kwds, use_t, adjust_propensity
-        fit = Fit.of(Analysis(spec, method), choose_covariance(spec.sample, *options))
-        fit.check()
-        return fit.average("all").rows(), len(spec.y), [*spec.notes, *fit.notes]
+        spec.check_for(ESTIMATORS[method])
+        covariance = choose_covariance(spec.sample, *options)
+        fit = checked(Fit(spec, ESTIMATORS[method], covariance).run())
+        return fit.average("all"), spec.selection.used, [*spec.notes, *fit.notes]
 
     full = specified(missing)
     adjusted = {"outcome only": average(full, "unw")}
@@ -109,7 +110,7 @@ def compare(
             own = [replace(note, text=f"Complete cases: {note.text}") for note in own]
         except MIWOLSError as error:
             nothing = np.array([np.nan])
-            rows = Rows(nothing, nothing, None)
+            rows = Estimate(nothing, nothing[None])
             size = int((~full.sample.missing(full.confounders)).sum())
             own = [Note(f"The complete-case estimate is NaN. {error}", warns=True)]
         complete = rows, size, own

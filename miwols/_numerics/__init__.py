@@ -1,1 +1,1 @@
-"""Estimation and inference on plain arrays."""
+"""Linear algebra, the solvers, and the bookkeeping of influence."""

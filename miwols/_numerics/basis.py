@@ -43,6 +43,11 @@ class Basis:
         identified = np.count_nonzero(found.null_space, axis=1) == 0
         return cls(design, inner.matrix, transform, identified)
 
+    @property
+    def used(self) -> Array:
+        """The positions of the design's columns that the basis is made from."""
+        return np.flatnonzero(np.count_nonzero(self.transform, axis=1))
+
     def on(self, rows: Array) -> "Basis":
         """Give a basis for the rows at some positions, where rank may be lost."""
         return Basis.of(take_rows(self.design, rows))
@@ -58,7 +63,7 @@ class Basis:
         Those columns are exactly zero elsewhere, so the equations stay solvable
         when the rows have next to no weight.
         """
-        used = np.flatnonzero(np.count_nonzero(self.transform, axis=1))
+        used = self.used
         design = self.design[:, used]
         found = decompose(take_rows(design, np.flatnonzero(~rows)))
         if not len(found.omitted):

@@ -1,255 +1,171 @@
 """
-The estimating equations ``W.T @ (y - X @ theta) = 0`` and their influence.
+One solver for every estimator: ``sum(weight * instrument * design * residual) = 0``.
 
-With B the treatment-free design and P the blip design, ``X = [B, z P]`` and
-``W = [u B, v P]``. An estimator is a choice of the row multipliers u and v.
+The unknowns are the coefficients of some designs. An estimator says how the
+residual, and each design's instrument, follow from their linear predictors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from miwols._errors import MIWOLSError
-from miwols._numerics.influence import Equations, Influence, Part, Statistic
-from miwols._numerics.linalg import cross, decompose, inverse, row_products
-from miwols._numerics.problem import Assignment, Problem
-from miwols._numerics.weighting import Weighting, Weights
-from miwols._typing import Array, Population
+from miwols._numerics.basis import Basis
+from miwols._numerics.fitted import Fitted
+from miwols._numerics.influence import (
+    Influence,
+    Kind,
+    Residuals,
+    Scaled,
+    Scores,
+    Statistic,
+)
+from miwols._numerics.linalg import cross, inverse, slices, times
+from miwols._typing import Array
 
-# Below the first relative weight a row carries no information. It is given the
-# second, so that the coefficients it alone informs stay defined.
-_WEIGHTLESS, _FLOOR = 1e-10, 1e-14
-
-
-class BlipError(MIWOLSError):
-    """Some `columns` of the blip cannot be estimated on the rows that carry weight."""
-
-    def __init__(self, columns: list[int]) -> None:
-        super().__init__(columns)
-        self.columns = columns
-
-    def __str__(self) -> str:
-        return "A blip term cannot be estimated."
+# From the designs' linear predictors to the residual and an instrument for each.
+Equations = Callable[..., tuple[Fitted, Sequence[Fitted]]]
 
 
-class Solution:
+@dataclass(frozen=True, eq=False)
+class System:
     """
-    The solved equations.
+    Estimating equations at their solution.
 
-    Attributes
-    ----------
-    coef : ndarray
-        Coefficients of the treatment-free design, then of the blip design.
-    effect : ndarray
-        Each row's blip.
-    balancing : ndarray
-        The weights that balance the arms, before any sample weights.
+    Slopes in the system's own linear predictors are keyed by their position.
+    `bread` is the inverse of minus the Jacobian.
     """
 
-    def __init__(self, problem: Problem, u: Weights, v: Weights, balancing: Array):
-        self.problem, self.assignment = problem, problem.assignment
-        self.balancing = balancing
-        self.multipliers = u, v
-        z, weights = self.assignment.z, self.assignment.weights
-        free, self._u, self._v = problem.free, weights * u.value, weights * v.value
-        weightless = balancing <= _WEIGHTLESS * np.minimum(balancing, 1).max()
-        if weightless.any():
-            self._check_blip(~weightless)
-            free = free.isolating(weightless)
-            self._u = np.maximum(self._u, _FLOOR * self._u.mean())
-        self._b, self._p = b, p = free.matrix, problem.blip.matrix
-        self._split = k = b.shape[1]
+    kind: Kind
+    bases: Sequence[Basis]
+    weights: Array
+    coefs: Sequence[Array]
+    predictors: Sequence[Array]
+    resid: Fitted
+    instruments: Sequence[Fitted]
+    bread: Array
 
-        columns = self._project(b), self._project(z[:, None] * p)
-        bread = inverse(np.hstack(columns), max_condition=1e9)
-        if bread is None:
-            self._check_blip(~weightless)
-            bread = inverse(np.hstack(columns))
-        if bread is None:
-            raise MIWOLSError(
-                "The estimating equations are singular: too few rows carry weight. "
-                "Use fewer terms, or weighting='abs' if the weights are extreme."
-            )
-        self._bread = bread
-        theta, self.resid = np.zeros(len(bread)), problem.y
-        for _ in range(2):  # The second round recovers digits lost to the Gram matrix.
-            theta += bread @ self._project(self.resid[:, None])[:, 0]
-            self.effect = p @ theta[k:]
-            self.resid = problem.y - b @ theta[:k] - z * self.effect
-
-        n_free = len(free.transform)
-        self._transform = np.zeros((n_free + len(problem.blip.transform), len(theta)))
-        self._transform[:n_free, :k] = free.transform
-        self._transform[n_free:, k:] = problem.blip.transform
-        self.coef = self._transform @ theta
-
-    @property
-    def fitted(self) -> Array:
-        return self.problem.y - self.resid
-
-    def _project(self, matrix: Array) -> Array:
-        """Compute ``W.T @ matrix``."""
-        return np.vstack(
-            [cross(self._b, self._u, matrix), cross(self._p, self._v, matrix)]
-        )
-
-    def _check_blip(self, rows: Array) -> None:
-        if lost := _inestimable(self.problem, rows):
-            raise BlipError(lost)
+    def __getitem__(self, position: int) -> "Predictor":
+        return Predictor(self, position)
 
     @cached_property
-    def equations(self) -> Equations:
-        b, p, u, v, k = self._b, self._p, self._u, self._v, self._split
-        bread, z = self._bread, self.assignment.z
-
-        def leverage() -> Array:
-            def column(matrix: Array, part: slice) -> Array:
-                through_free = row_products(b, bread[:k, part], matrix)
-                return through_free + z * row_products(p, bread[k:, part], matrix)
-
-            return u * column(b, slice(k)) + v * column(p, slice(k, None))
-
-        return Equations("outcome", self.resid, leverage)
+    def parts(self) -> list[slice]:
+        return slices(basis.matrix.shape[1] for basis in self.bases)
 
     @cached_property
-    def _influence(self) -> Influence:
-        """The influence of the coefficients of the bases."""
-        assignment, loading, k = self.assignment, self._bread.T, self._split
-        total = Influence(
-            (
-                Part(self.equations, self._u, self._b, loading[:k]),
-                Part(self.equations, self._v, self._p, loading[k:]),
-            )
-        )
-        u, v = self.multipliers
-        logistic = assignment.logistic
-        if logistic is not None and v.by_logit is not None:
-            jacobian = self._jacobian(logistic.basis.matrix, u.by_logit, v.by_logit)
-            total += logistic.influence(jacobian @ loading)
-        if v.by_share is not None:
-            ones = np.ones((len(self.resid), 1))
-            shares = assignment.weights / assignment.weights.sum()
-            share = Influence.of_mean(
-                "propensity", assignment.z - assignment.share, shares
-            )
-            total += share @ (self._jacobian(ones, u.by_share, v.by_share) @ loading)
-        for multiple, other in self.problem.upstream:
-            jacobian = self._project(multiple[:, None] * other.problem.blip.matrix).T
-            total += other.blip_influence(jacobian @ loading)
+    def residuals(self) -> Residuals:
+        x, w = [], []
+        for i, (basis, u) in enumerate(zip(self.bases, self.instruments, strict=True)):
+            x.append(Scaled(-self.resid.slopes[i], basis.matrix))
+            w.append(Scaled(times(self.weights, u.value), basis.matrix))
+        return Residuals(self.kind, self.resid.value, x, self.bread, w)
+
+    @cached_property
+    def influence(self) -> Influence:
+        """The influence of the bases' coefficients, with that of earlier models."""
+        total, residuals = Influence(), self.residuals
+        weighted = self.weights * self.resid.value
+        for w, u, part in zip(residuals.w, self.instruments, self.parts, strict=True):
+            loading = self.bread.T[part]
+            total += Influence({Scores(residuals, *w): loading})
+            total += _earlier(u).influence(weighted, w.matrix) @ loading
+            total += _earlier(self.resid).influence(*w) @ loading
         return total
 
-    def _jacobian(self, matrix: Array, du: Array | None, dv: Array) -> Array:
-        """Differentiate ``W.T @ resid`` in the coefficients of `matrix`, one a row."""
-        scale = self.assignment.weights * self.resid
-        through_free = np.zeros((matrix.shape[1], self._split))
-        if du is not None:
-            through_free = cross(matrix, scale * du, self._b)
-        return np.hstack([through_free, cross(matrix, scale * dv, self._p)])
 
-    def _influence_through(self, by_free: Array, by_blip: Array) -> Influence:
-        """Carry the coefficients' influence into estimates with these gradients."""
-        return self._influence @ np.vstack([by_free, by_blip])
-
-    def blip_influence(self, gradient: Array) -> Influence:
-        """Do the same for estimates that depend only on the blip's basis."""
-        return self._influence_through(
-            np.zeros((self._split, gradient.shape[1])), gradient
-        )
-
-    def statistic(self) -> Statistic:
-        """Give the parameters, ending with the coefficients of each row's effect."""
-        identified = np.append(
-            self.problem.free.identified, self.problem.blip.identified
-        )
-        return Statistic(
-            np.where(identified, self.coef, np.nan),
-            lambda: self._influence @ self._transform.T,
-        )
-
-    def average(self, over: Population, member: Array | None = None) -> Statistic:
-        """Average the blip over a population, within the rows of a mask."""
-        shares, by_logit = population_shares(self.assignment, over, member)
-        value = shares @ self.effect
-
-        def influence() -> Influence:
-            centred = self.effect - value
-            total = Influence.of_mean("average", centred, shares)
-            total += self.blip_influence((shares @ self._p)[:, None])
-            return total + self._through_logit(by_logit * centred)
-
-        return Statistic(np.array([value]), influence)
-
-    def _through_logit(self, derivative: Array) -> Influence:
-        """Give the influence that comes from each row's fitted logit."""
-        logistic = self.assignment.logistic
-        if logistic is None or not derivative.any():
-            return Influence(())
-        return logistic.influence(
-            logistic.basis.matrix.T @ derivative.reshape(len(derivative), -1)
-        )
+def _earlier(values: Fitted) -> Fitted:
+    slopes = {key: s for key, s in values.slopes.items() if not isinstance(key, int)}
+    return Fitted(values.value, slopes)
 
 
-Estimator = Callable[[Problem], Solution]
+@dataclass(frozen=True)
+class Predictor:
+    """One design of a solved system: the source of a linear predictor."""
+
+    system: System
+    position: int
+
+    @property
+    def basis(self) -> Basis:
+        return self.system.bases[self.position]
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(self.system.predictors[self.position], {self: 1.0})
+
+    @property
+    def coef(self) -> Statistic:
+        """The coefficients of the design's own columns."""
+        value = self.system.coefs[self.position]
+        return Statistic(value, lambda: self.through(self.basis.transform.T))
+
+    def influence(self, slope: Array, matrix: Array) -> Influence:
+        return self.through(cross(self.basis.matrix, slope, matrix))
+
+    def through(self, gradient: Array) -> Influence:
+        """Give the influence of estimates with this gradient in the basis."""
+        padded = np.zeros((len(self.system.bread), gradient.shape[1]))
+        padded[self.system.parts[self.position]] = gradient
+        return self.system.influence @ padded
 
 
-def checked_weights(assignment: Assignment, weighting: Weighting) -> Weights:
-    z, share = assignment.z, assignment.share
-    p = assignment.p if assignment.has_propensity else np.full(len(z), share)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        weights = weighting(z, p, share)
-    if not np.isfinite(weights.value).all():
-        raise MIWOLSError(
-            "Some rows received a treatment to which the model gives probability 0, "
-            "so their weights are infinite. Check for extreme values among the "
-            "confounders, or use weighting='abs'."
-        )
-    return weights
+def solve(
+    equations: Equations,
+    bases: Sequence[Basis],
+    weights: Array,
+    *,
+    diagnose: Callable[[], Any],
+) -> System:
+    """Solve by Newton's method. `diagnose` may say why a Jacobian is near singular."""
+    matrices = [basis.matrix for basis in bases]
+    parts = slices(matrix.shape[1] for matrix in matrices)
+    theta = np.zeros(parts[-1].stop)
+    predictors = [np.zeros(len(weights)) for _ in bases]
 
+    def evaluated() -> tuple[Fitted, Sequence[Fitted]]:
+        return equations(*(Fitted(eta, {i: 1.0}) for i, eta in enumerate(predictors)))
 
-def weighted_least_squares(problem: Problem, weighting: Weighting) -> Solution:
-    """Solve MI-WOLS, for which ``W = w X``."""
-    z, u = problem.assignment.z, checked_weights(problem.assignment, weighting)
-    slopes = (None if slope is None else z * slope for slope in u[1:])
-    return Solution(problem, u, Weights(z * u.value, *slopes), u.value)
-
-
-def g_estimation(problem: Problem) -> Solution:
-    """Solve G-estimation, for which ``W = [B, (z - p) P]``."""
-    z, p = problem.assignment.z, problem.assignment.p
-    v = Weights(z - p, -p * (1 - p))
-    return Solution(problem, Weights(np.ones(len(z))), v, np.abs(z - p))
-
-
-def outcome_design(free: Array, blip: Array, z: Array) -> Array:
-    """Build X, which the solver itself never needs whole."""
-    return np.hstack([free, z[:, None] * blip])
-
-
-def _inestimable(problem: Problem, rows: Array) -> list[int]:
-    """List the blip columns that add nothing to the outcome design on some rows."""
-    free, blip, z = problem.free.design, problem.blip.design, problem.assignment.z
-    found = decompose(outcome_design(free[rows], blip[rows], z[rows]))
-    # A resample may have lost some columns already, which is not at issue here.
-    in_use = free.shape[1] + np.flatnonzero(
-        np.count_nonzero(problem.blip.transform, axis=1)
+    resid, instruments = evaluated()
+    bread = _bread(matrices, weights, resid, instruments, diagnose)
+    for _ in range(2):  # The second step recovers digits lost to the Gram matrix.
+        weighted = weights * resid.value
+        pairs = zip(matrices, instruments, strict=True)
+        theta += bread @ np.concatenate([(weighted * u.value) @ m for m, u in pairs])
+        predictors = [m @ theta[part] for m, part in zip(matrices, parts, strict=True)]
+        resid, instruments = evaluated()
+    coefs = [b.transform @ theta[part] for b, part in zip(bases, parts, strict=True)]
+    return System(
+        "outcome", bases, weights, coefs, predictors, resid, instruments, bread
     )
-    return (np.intersect1d(found.omitted, in_use) - free.shape[1]).tolist()
 
 
-def population_shares(
-    assignment: Assignment, over: Population, member: Array | None
-) -> tuple[Array, Array]:
-    """Give each row's share of a population, and its derivative in the logit."""
-    z, shares = assignment.z, assignment.weights
-    by_logit = np.zeros(len(z))
-    if over == "overlap":
-        p = assignment.p
-        shares, by_logit = shares * p * (1 - p), 1 - 2 * p
-    elif over != "all":
-        shares = shares * (z == (over == "treated"))
-    if member is not None:
-        shares = shares * member
-    with np.errstate(invalid="ignore"):  # An empty population has NaN for an average.
-        shares = shares / shares.sum()
-    return shares, shares * by_logit
+def _bread(
+    matrices: Sequence[Array],
+    weights: Array,
+    resid: Fitted,
+    instruments: Sequence[Fitted],
+    diagnose: Callable[[], Any],
+) -> Array:
+    def block(u: Fitted, left: Array, position: int) -> Array:
+        slope = times(u.value, resid.slopes[position])
+        if position in u.slopes:
+            slope = slope + resid.value * u.slopes[position]
+        return cross(left, -slope * weights, matrices[position])
+
+    rows = zip(instruments, matrices, strict=True)
+    jacobian = np.block(
+        [[block(*row, i) for i in range(len(matrices))] for row in rows]
+    )
+    bread = inverse(jacobian, max_condition=1e9)
+    if bread is None:
+        diagnose()
+        bread = inverse(jacobian)
+    if bread is None:
+        raise MIWOLSError(
+            "The estimating equations are singular: too few rows carry weight. "
+            "Use fewer terms, or weighting='abs' if the weights are extreme."
+        )
+    return bread

@@ -2,135 +2,146 @@
 Each row's first-order effect on an estimate, kept in factored form.
 
 Stacked estimating equations have a block-triangular Jacobian, so the influence of
-a later block is its own plus a multiple of the earlier blocks'. Keeping the terms
-apart lets HC2 adjust each block by its own leverage, and needs no n-by-k array.
+a later model is its own plus a multiple of the earlier ones'. Keeping the terms
+apart lets HC2 adjust each model by its own leverage, and needs no n-by-k array.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from miwols._numerics.linalg import row_blocks
+from miwols._numerics.linalg import row_blocks, row_products, slices, times
 from miwols._typing import Array
 
+Kind = Literal["outcome", "propensity", "average"]
 # A row with less than this left of 1 - leverage is fitted exactly.
 EXACT_FIT = 1e-9
 
 
-@dataclass(eq=False)
-class Equations:
-    """One block of the stack: its residuals, and how to get its leverages."""
+class Scaled(NamedTuple):
+    """A matrix with each row multiplied by a number, not yet multiplied out."""
 
-    kind: Literal["outcome", "propensity", "average"]
-    resid: Array
-    leverage: Callable[[], Array]
+    scale: Array
+    matrix: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """
+    The residuals of one model in the stack, and its hat matrix ``X @ bread @ W.T``.
+
+    X is how fast the residuals fall with the coefficients, and W holds the
+    instruments. Each is in blocks of columns.
+    """
+
+    kind: Kind
+    values: Array
+    x: Sequence[Scaled]
+    bread: Array
+    w: Sequence[Scaled]
 
     @cached_property
     def slack(self) -> Array:
         """One minus the leverage, which G-estimation can take just past 1."""
-        return np.maximum(np.abs(1 - self.leverage()), EXACT_FIT)
+        parts = slices(block.matrix.shape[1] for block in self.x)
+        leverage = sum(
+            x.scale * w.scale * row_products(x.matrix, self.bread[i, j], w.matrix)
+            for x, i in zip(self.x, parts, strict=True)
+            for w, j in zip(self.w, parts, strict=True)
+        )
+        return np.maximum(np.abs(1 - leverage), EXACT_FIT)
 
     def inflated(self, power: float) -> Array:
         """Divide the residuals by a power of the slack, with 0/0 as 0."""
         if not power:
-            return self.resid
-        return np.where(self.slack > EXACT_FIT, self.resid / self.slack**power, 0)
+            return self.values
+        return np.where(self.slack > EXACT_FIT, self.values / self.slack**power, 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """Row i adds ``resid[i] * multiplier[i] * matrix[i] @ loading``."""
+class Scores:
+    """Estimating functions: row i's are ``residual[i] * scale[i] * matrix[i]``."""
 
-    equations: Equations
-    multiplier: Array
+    residuals: Residuals
+    scale: Array
     matrix: Array
-    loading: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """A sum of parts, with one column per estimate."""
+    """A sum of scores, each times a matrix with one column per estimate."""
 
-    parts: tuple[Part, ...]
+    loadings: Mapping[Scores, Array] = field(default_factory=dict)
 
     @classmethod
-    def of_mean(
-        cls, kind: Literal["propensity", "average"], centred: Array, shares: Array
-    ) -> "Influence":
+    def of_mean(cls, kind: Kind, centred: Array, shares: Array) -> "Influence":
         """Give the influence of a weighted mean, from weights that sum to 1."""
-        equations = Equations(kind, centred, lambda: shares)
-        return cls.of_rows(equations, shares)
-
-    @classmethod
-    def of_rows(cls, equations: Equations, multiplier: Array) -> "Influence":
-        ones = np.ones((len(multiplier), 1))
-        return cls((Part(equations, multiplier, ones, np.eye(1)),))
+        ones, unit = np.ones((len(shares), 1)), np.eye(1)
+        w = Scaled(shares, ones)
+        own = Residuals(kind, centred, [Scaled(ones[:, 0], ones)], unit, [w])
+        return cls({Scores(own, *w): unit})
 
     @property
     def width(self) -> int:
-        return int(self.parts[0].loading.shape[1])
+        return int(next(iter(self.loadings.values())).shape[1])
 
     def __matmul__(self, contrasts: Array) -> "Influence":
-        return Influence(
-            tuple(replace(p, loading=p.loading @ contrasts) for p in self.parts)
-        )
+        return Influence({s: load @ contrasts for s, load in self.loadings.items()})
 
     def __add__(self, other: "Influence") -> "Influence":
-        merged: dict[tuple[int, ...], Part] = {}
-        for part in (*self.parts, *other.parts):
-            key = id(part.equations), id(part.multiplier), id(part.matrix)
-            if key in merged:
-                part = replace(part, loading=merged[key].loading + part.loading)
-            merged[key] = part
-        return Influence(tuple(merged.values()))
+        total = dict(self.loadings)
+        for scores, loading in other.loadings.items():
+            total[scores] = total.get(scores, 0) + loading
+        return Influence(total)
 
-    def by_equations(self) -> dict[Equations, "Influence"]:
-        return {
-            equations: Influence(
-                tuple(p for p in self.parts if p.equations is equations)
-            )
-            for equations in dict.fromkeys(part.equations for part in self.parts)
-        }
+    def where(self, keep: Callable[[Residuals], bool]) -> "Influence":
+        """Keep what comes through some of the models."""
+        return Influence({s: v for s, v in self.loadings.items() if keep(s.residuals)})
 
-    def with_known_propensity(self) -> "Influence":
-        return Influence(
-            tuple(p for p in self.parts if p.equations.kind != "propensity")
-        )
+    def by_model(self) -> dict[Residuals, "Influence"]:
+        parts: dict[Residuals, dict[Scores, Array]] = {}
+        for scores, loading in self.loadings.items():
+            parts.setdefault(scores.residuals, {})[scores] = loading
+        return {residuals: Influence(own) for residuals, own in parts.items()}
 
-    def blocks(
-        self, residuals: Callable[[Equations], Array | float]
-    ) -> Iterator[Array]:
-        """Yield the rows' influence in blocks, with the residuals given."""
-        scales = [part.multiplier * residuals(part.equations) for part in self.parts]
-        ends = np.cumsum([len(part.loading) for part in self.parts])
-        for rows in row_blocks(len(scales[0])):
-            scaled = np.empty((ends[-1], len(scales[0][rows])))
-            for part, scale, end in zip(self.parts, scales, ends, strict=True):
-                out = scaled[end - len(part.loading) : end]
-                np.multiply(part.matrix[rows].T, scale[rows], out=out)
-            yield (self._loadings.T @ scaled).T
-
-    @cached_property
-    def _loadings(self) -> Array:
-        return np.vstack([part.loading for part in self.parts])
+    def blocks(self, values: Callable[[Residuals], Array | float]) -> Iterator[Array]:
+        """Yield the rows' influence in blocks, with these values as the residuals."""
+        terms = [
+            (scores.matrix, times(scores.scale, values(scores.residuals)), loading)
+            for scores, loading in self.loadings.items()
+        ]
+        loadings = np.vstack(list(self.loadings.values()))
+        parts = slices(map(len, self.loadings.values()))
+        for rows in row_blocks(len(terms[0][0])):
+            if 4 * self.width < len(
+                loadings
+            ):  # Few estimates: narrow first, then scale.
+                yield np.transpose(sum(v.T @ m[rows].T * s[rows] for m, s, v in terms))
+                continue
+            scaled = np.empty((len(loadings), len(terms[0][1][rows])))
+            for (matrix, scale, _), part in zip(terms, parts, strict=True):
+                np.multiply(matrix[rows].T, scale[rows], out=scaled[part])
+            yield (loadings.T @ scaled).T
 
     def spread(self, member: Array) -> "Influence":
         """Place influence from a subset of rows among all rows, given its mask."""
 
         def padded(values: Array) -> Array:
-            out = np.zeros((len(member), *values.shape[1:]))
+            out = np.zeros((len(member), *np.shape(values)[1:]))
             out[member] = values
             return out
 
-        def moved(old: Equations, influence: Influence) -> Part:
-            new = Equations(old.kind, padded(old.resid), lambda: padded(old.leverage()))
-            matrix = padded(np.vstack(list(influence.blocks(lambda _: 1.0))))
-            return Part(new, np.ones(len(member)), matrix, np.eye(self.width))
+        def moved(old: Residuals, own: Influence) -> Scores:
+            x, w = ([Scaled(*map(padded, s)) for s in side] for side in (old.x, old.w))
+            new = Residuals(old.kind, padded(old.values), x, old.bread, w)
+            matrix = padded(np.vstack(list(own.blocks(lambda _: 1.0))))
+            return Scores(new, np.ones(len(member)), matrix)
 
-        return Influence(tuple(moved(*item) for item in self.by_equations().items()))
+        identity = np.eye(self.width)
+        return Influence({moved(*item): identity for item in self.by_model().items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,3 +150,18 @@ class Statistic:
 
     value: Array
     influence: Callable[[], Influence]
+
+    @classmethod
+    def stack(cls, *parts: "Statistic") -> "Statistic":
+        value = np.concatenate([part.value for part in parts])
+
+        def influence() -> Influence:
+            places = zip(parts, slices(len(part.value) for part in parts), strict=True)
+            identity = np.eye(len(value))
+            return sum((p.influence() @ identity[at] for p, at in places), Influence())
+
+        return cls(value, influence)
+
+    def mapped(self, value: Array, gradient: Array) -> "Statistic":
+        """Give functions of these estimates; `gradient` has a column for each."""
+        return Statistic(value, lambda: self.influence() @ gradient)

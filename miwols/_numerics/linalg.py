@@ -6,8 +6,11 @@ takes over where it would lose too many digits.
 Only NumPy is used: SciPy ships its own BLAS, and their threads slow each other down.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +19,26 @@ from miwols._typing import Array
 # Small enough for a weighted copy of a block to stay in the processor's cache.
 _BLOCK_ROWS = 4096
 # A scaled Gram matrix is trusted down to this eigenvalue: it then keeps 10 digits.
-_SAFE_EIGENVALUE = 1e-6
+_SAFE = 1e-6
 # A column is redundant if this share of its length, or less, is new.
 _RANK_TOLERANCE = 1e-11
 
 
 def row_blocks(rows: int) -> Iterator[slice]:
     return (slice(i, i + _BLOCK_ROWS) for i in range(0, rows, _BLOCK_ROWS))
+
+
+def slices(widths: Iterable[int]) -> list[slice]:
+    """Give the places of blocks of these widths, set side by side."""
+    ends = itertools.accumulate(widths, initial=0)
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+
+def times(first: Any, second: Any) -> Any:
+    """Multiply, without a pass over the rows where one side is the number 1."""
+    if isinstance(second, float) and second == 1:
+        return first
+    return second if isinstance(first, float) and first == 1 else first * second
 
 
 def cross(left: Array, weights: Array, right: Array) -> Array:
@@ -65,7 +81,7 @@ def inverse(matrix: Array, max_condition: float = 1e14) -> Array | None:
     scale = np.sqrt(np.abs(matrix.diagonal()))
     if not scale.all():
         return None
-    scales = np.outer(scale, scale)
+    scales = scale * scale[:, None]
     try:
         scaled = np.linalg.inv(matrix / scales)
     except np.linalg.LinAlgError:
@@ -73,18 +89,17 @@ def inverse(matrix: Array, max_condition: float = 1e14) -> Array | None:
     return scaled / scales if np.abs(scaled).max(initial=0) < max_condition else None
 
 
-def _cholesky(gram: Array) -> Array | None:
-    """Factor a Gram matrix as ``R.T @ R``, if that loses little precision."""
+def _is_safe(gram: Array) -> bool:
+    """Tell whether a Gram matrix can be factored with little loss of precision."""
     scale = np.sqrt(gram.diagonal())
     if not scale.all():
-        return None
-    scaled = gram / np.outer(scale, scale)
+        return False
     try:
         # This factors only if every eigenvalue is above the threshold.
-        np.linalg.cholesky(scaled - _SAFE_EIGENVALUE * np.eye(len(gram)))
+        np.linalg.cholesky(gram / scale / scale[:, None] - _SAFE * np.eye(len(gram)))
     except np.linalg.LinAlgError:
-        return None
-    return np.linalg.cholesky(scaled).T * scale
+        return False
+    return True
 
 
 def triangular(matrix: Array) -> Array:
@@ -104,8 +119,7 @@ def gram_root(blocks: Callable[[], Iterable[Array]], width: int) -> Array:
     gram = np.zeros((width, width))
     for block in blocks():
         gram += block.T @ block
-    root = _cholesky(gram)
-    return _qr_root(blocks(), width) if root is None else root
+    return np.linalg.cholesky(gram).T if _is_safe(gram) else _qr_root(blocks(), width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +149,7 @@ def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decompositio
     width = matrix.shape[1]
     gram = matrix.T @ matrix
     is_kept = gram.diagonal() > 0
-    if _cholesky(gram[is_kept][:, is_kept]) is not None:
+    if _is_safe(gram[is_kept][:, is_kept]):
         kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
         return Decomposition(kept, omitted, np.zeros((len(kept), len(omitted))), None)
 
@@ -143,10 +157,10 @@ def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decompositio
     norms = np.sqrt(gram.diagonal())
     spanned, rank = np.zeros((width, width)), 0
     for i in range(width) if order is None else order:
-        new = root[:, i]
+        new, found = root[:, i], spanned[:rank]
         for _ in range(2):  # A second pass removes the rounding error of the first.
-            new = new - spanned[:rank].T @ (spanned[:rank] @ new)
-        length = np.linalg.norm(new)
+            new = new - found @ new @ found
+        length = math.sqrt(new @ new)
         is_kept[i] = length > _RANK_TOLERANCE * norms[i]
         if is_kept[i]:
             spanned[rank], rank = new / length, rank + 1
@@ -154,5 +168,5 @@ def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decompositio
     q, kept_root = np.linalg.qr(root[:, kept])
     aliases = np.linalg.solve(kept_root, q.T @ root[:, omitted])
     aliases[np.abs(aliases) * norms[kept, None] <= 1e-9 * norms[omitted]] = 0
-    is_safe = _cholesky(gram[is_kept][:, is_kept]) is not None
+    is_safe = _is_safe(gram[is_kept][:, is_kept])
     return Decomposition(kept, omitted, aliases, None if is_safe else kept_root)

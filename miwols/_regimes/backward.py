@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from miwols._numerics.equations import Estimator, Solution
-from miwols._numerics.influence import Influence, Statistic
-from miwols._numerics.problem import Problem
+from miwols._estimators.base import Estimator
+from miwols._estimators.means import average
+from miwols._estimators.problem import Problem, Solution
+from miwols._numerics.fitted import Fitted
+from miwols._numerics.influence import Statistic
 from miwols._typing import Array
 
 
@@ -19,39 +21,29 @@ class Induction:
     estimator: Estimator
     sign: int
 
-    def shortfall(self, solution: Solution) -> Array:
-        """Give the best treatment less the one received: times the blip, the regret."""
-        return (self.sign * solution.effect > 0) - solution.assignment.z
-
-    def adjusted(self, problem: Problem, later: Sequence[Solution]) -> Problem:
-        """Give the outcome as it would be if the later decisions were the best."""
-        upstream = tuple((self.shortfall(solution), solution) for solution in later)
-        regret = sum(shortfall * solution.effect for shortfall, solution in upstream)
-        return replace(problem, y=problem.y + regret, upstream=upstream)
+    def best_outcome(self, solution: Solution) -> Fitted:
+        """Give the outcome as it would be if this and later decisions were the best."""
+        problem, effect = solution.problem, solution.effect
+        return problem.y + ((self.sign * effect.value > 0) - problem.z) * effect
 
     def refit(self, counts: Array, first: int = 0) -> list[Solution]:
         """Solve the stages from `first` on, for resampled rows."""
         later: list[Solution] = []
-        for problem in reversed(self.problems[first:]):
-            later.insert(
-                0, self.estimator(self.adjusted(problem.resampled(counts), later))
-            )
+        for whole in reversed(self.problems[first:]):
+            problem = whole.resampled(counts)
+            if later:
+                problem = replace(problem, y=self.best_outcome(later[0]))
+            later.insert(0, self.estimator.solve(problem))
         return later
 
-    def value(self, solutions: Sequence[Solution]) -> Statistic:
+    def refit_stage(self, position: int, counts: Array) -> Solution:
+        return self.refit(counts, position)[0]
+
+    def value(self, first: Solution) -> Statistic:
         """Give the mean outcome under the best regime, as observed, and the gain."""
-        last = solutions[-1]
-        weights, y = last.assignment.weights, last.problem.y
-        shares, best = weights / weights.sum(), self.adjusted(last.problem, solutions)
-        means = np.array([shares @ best.y, shares @ y])
+        problem = first.problem
+        observed = Fitted(self.problems[-1].y.value[problem.rows])
+        outcomes = self.best_outcome(first), observed
+        means = Statistic.stack(*(average(problem, y, Fitted(1.0)) for y in outcomes))
         layout = np.array([[1, 0, 1], [0, 1, -1]])
-
-        def influence() -> Influence:
-            regime = Influence.of_mean("average", best.y - means[0], shares)
-            for shortfall, solution in best.upstream:
-                gradient = (shares * shortfall) @ solution.problem.blip.matrix
-                regime += solution.blip_influence(gradient[:, None])
-            observed = Influence.of_mean("average", y - means[1], shares)
-            return regime @ layout[:1] + observed @ layout[1:]
-
-        return Statistic(means @ layout, influence)
+        return means.mapped(means.value @ layout, layout)

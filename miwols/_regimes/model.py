@@ -12,7 +12,9 @@ from miwols._errors import (
     emit,
     explain_keywords,
 )
-from miwols._fitting.analysis import METHODS, check_weighting
+from miwols._estimators.registry import ESTIMATORS, choose_estimator
+from miwols._estimators.weightings import WeightFunction
+from miwols._formula.constants import Namespace
 from miwols._formula.formulas import (
     Formulas,
     is_lone,
@@ -20,14 +22,14 @@ from miwols._formula.formulas import (
     parse_treatment,
     right_side,
 )
-from miwols._formula.parse import Namespace, caller_namespace
-from miwols._formula.selection import select_rows
-from miwols._formula.specification import specify
-from miwols._numerics.weighting import WeightFunction
-from miwols._regimes.inference import fit_regime
+from miwols._formula.parse import caller_namespace
+from miwols._regimes.fit import fit_regime
 from miwols._regimes.regime import Regime
 from miwols._regimes.results import RegimeResults
-from miwols._results.storage import pack, unpack
+from miwols._saving import pack, unpack
+from miwols._saving.schema import read_model, write_model
+from miwols._study.selection import select_rows
+from miwols._study.specification import specify
 from miwols._typing import CovType, Missing
 
 
@@ -117,7 +119,8 @@ class RegimeModel:
         RegimeModel
             The model, ready to `fit`.
         """
-        check_weighting(weighting, [method for method in METHODS if method != "aipw"])
+        valid = [name for name, e in ESTIMATORS.items() if e.reports_coefficients]
+        estimator = choose_estimator(weighting, valid)
         if not (
             isinstance(stages, Sequence)
             and stages
@@ -132,9 +135,16 @@ class RegimeModel:
             specify(selection, parsed, stage.treated, stage.propensity)
             for parsed, stage in zip(formulas, stages, strict=True)
         ]
+        for spec in specs:
+            spec.check_for(estimator)
+        regime = Regime(specs, estimator, check_flag("maximize", maximize))
+        emit(regime.notes)
+        return cls._of(regime)
+
+    @classmethod
+    def _of(cls, regime: Regime) -> Self:
         model = cls.__new__(cls)
-        model._regime = Regime(specs, weighting, check_flag("maximize", maximize))
-        emit(model._regime.notes)
+        model._regime = regime
         return model
 
     @explain_keywords
@@ -172,15 +182,12 @@ class RegimeModel:
 
     def __getstate__(self) -> dict[str, Any]:
         regime = self._regime
-        return pack(
-            specifications=regime.specs, method=regime.method, maximize=regime.maximize
-        )
+        model = write_model(regime.specs, regime.estimator)
+        return pack(model=model, maximize=regime.maximize)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = unpack(state)
-        self._regime = Regime(
-            saved["specifications"], saved["method"], saved["maximize"]
-        )
+        self._regime = Regime(*read_model(**saved["model"]), saved["maximize"])
 
 
 def _parsed(

@@ -1,42 +1,23 @@
-"""The stages' specifications, solved together."""
+"""The stages' specifications, linked so that each sees the later decisions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 from miwols._errors import MIWOLSError, Note
-from miwols._fitting.analysis import Analysis
-from miwols._formula.specification import Specification
-from miwols._numerics.equations import Solution
-from miwols._numerics.weighting import WeightFunction
+from miwols._estimators.base import Estimator
+from miwols._inference.fit import Fit
 from miwols._regimes.backward import Induction
-from miwols._typing import Array
+from miwols._study.specification import Specification
 
 
-@dataclass(eq=False, kw_only=True)
-class StageAnalysis(Analysis):
-    """A stage whose replicates fit the later stages again too."""
-
-    induction: Induction
-    position: int
-
-    def refitter(self) -> Callable[[Array], Solution]:
-        induction, position = self.induction, self.position
-        return lambda counts: induction.refit(counts, position)[0]
-
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Regime:
-    """`saved_weights` are each stage's, as for a loaded Analysis."""
+    """The stages in time order."""
 
     specs: Sequence[Specification]
-    method: str | WeightFunction
+    estimator: Estimator
     maximize: bool
-    saved_weights: Sequence[tuple[Array, Array] | None] = ()
-
-    def __post_init__(self) -> None:
-        for spec in self.specs:
-            Analysis(spec, self.method)  # Refuses a stage that has no propensities.
 
     @property
     def notes(self) -> list[Note]:
@@ -50,41 +31,42 @@ class Regime:
     def by_stage(self, notes: Sequence[Sequence[Note]]) -> list[Note]:
         """Say which stage each note is about."""
         return [
-            replace(note, text=f"For {spec.treatment.factor.name}: {note.text}")
+            replace(note, text=f"For {spec.treatment.name}: {note.text}")
             for spec, own in zip(self.specs, notes, strict=True)
             for note in own
         ]
 
-    @cached_property
-    def induction(self) -> Induction:
-        estimator = Analysis(self.specs[0], self.method).estimator
-        problems = [spec.problem for spec in self.specs]
-        return Induction(problems, estimator, 1 if self.maximize else -1)
+    @property
+    def sign(self) -> int:
+        return 1 if self.maximize else -1
 
-    @cached_property
-    def analyses(self) -> list[StageAnalysis]:
-        later: list[StageAnalysis] = []
-        for position, spec in reversed(list(enumerate(self.specs))):
+    @property
+    def induction(self) -> Induction:
+        problems = [spec.problem for spec in self.specs]
+        return Induction(problems, self.estimator, self.sign)
+
+    def linked(self, alone: Sequence[Fit]) -> list[Fit]:
+        """Give each stage's fit the later regrets. The first gains the 'value'."""
+        later: list[Fit] = []
+        for position, fit in reversed(list(enumerate(alone))):
             if later:
-                problem = self.induction.adjusted(
-                    spec.problem, [a.solution for a in later]
-                )
-                spec = replace(
-                    spec, y=problem.y, outcome=f"{spec.outcome} + later regrets"
-                )
-                spec.problem = problem
-            saved = self.saved_weights[position] if self.saved_weights else None
-            try:
-                analysis = StageAnalysis(
-                    spec,
-                    self.method,
-                    saved,
-                    induction=self.induction,
-                    position=position,
-                )
-                analysis.solution  # noqa: B018 - so that a failure names its stage
-            except MIWOLSError as error:
-                name = spec.treatment.factor.name
-                raise MIWOLSError(f"At the stage of {name!r}: {error}") from None
-            later.insert(0, analysis)
+                fit = replace(fit, spec=self._with_regrets(fit.spec, later[0]))
+            if fit.spec.arrays is not None:
+                fit.refit = partial(self.induction.refit_stage, position)
+                fit.extras = {} if position else {"value": self.induction.value}
+                try:
+                    fit.solution  # noqa: B018 - so that a failure names its stage
+                except MIWOLSError as error:
+                    name = fit.spec.treatment.name
+                    raise MIWOLSError(f"At the stage of {name!r}: {error}") from None
+            later.insert(0, fit)
         return later
+
+    def _with_regrets(self, spec: Specification, following: Fit) -> Specification:
+        name = f"{spec.outcome.name} + later regrets"
+        outcome = replace(spec.outcome, name=name, is_binary=False)
+        if spec.arrays is None:
+            return replace(spec, outcome=outcome)
+        y = self.induction.best_outcome(following.solution)
+        outcome = replace(outcome, values=y.value)
+        return replace(spec, outcome=outcome, arrays=replace(spec.arrays, y=y))

@@ -11,16 +11,19 @@ from miwols._errors import (
     MIWOLSError,
     UnsupportedError,
     check_alpha,
+    check_flag,
     explain_keywords,
     listing,
 )
-from miwols._fitting.fit import Fit
-from miwols._fitting.frames import estimate_frame
+from miwols._inference.estimate import estimate_frame
+from miwols._inference.fit import Fit
 from miwols._models.base import CausalModel
-from miwols._regimes.inference import RegimeFit
+from miwols._regimes.fit import RegimeFit, rules_of
+from miwols._regimes.regime import Regime
 from miwols._regimes.summary import VALUE_ROWS, summarize_regime
 from miwols._results.results import MIWOLSResults
-from miwols._results.storage import pack, unpack
+from miwols._saving import pack, unpack
+from miwols._saving.schema import read_fit, read_model, write_fit, write_model
 
 
 class RegimeResults:
@@ -42,7 +45,7 @@ class RegimeResults:
         self.model, self._fit = model, fit
         self.stages = tuple(_StageResults(self, i, f) for i, f in enumerate(fit.stages))
         self.nobs = self.stages[0].nobs
-        self._treatments = [spec.treatment.factor.name for spec in fit.regime.specs]
+        self._treatments = [spec.treatment.name for spec in fit.regime.specs]
 
     @property
     def close_calls(self) -> pd.Series:
@@ -73,7 +76,9 @@ class RegimeResults:
             effects are near 0, since the same data chose the rules.
         """
         check_alpha(alpha)
-        return estimate_frame([self._fit.value.rows()], VALUE_ROWS, alpha)
+        return estimate_frame(
+            [self._fit.stages[0].estimate("value")], VALUE_ROWS, alpha
+        )
 
     @explain_keywords
     def recommend(
@@ -127,16 +132,24 @@ class RegimeResults:
         check_alpha(alpha)
         return summarize_regime(self._fit, alpha, title)
 
-    def save(self, fname: Any) -> None:
+    def remove_data(self) -> None:
+        """Take out every row, in place, as `MIWOLSResults.remove_data` does."""
+        stripped = self._without_rows()
+        RegimeResults.__init__(self, stripped.model, stripped._fit)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
         """
-        Save the results, with the rows used.
+        Save the results.
 
         Parameters
         ----------
         fname : str, path or file
             Where to write.
+        remove_data : bool
+            Whether to leave the rows out of the file. These results keep theirs.
         """
-        save_pickle(self, fname)
+        is_stripped = check_flag("remove_data", remove_data)
+        save_pickle(self._without_rows() if is_stripped else self, fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:
@@ -155,22 +168,30 @@ class RegimeResults:
         """
         return load_pickle(fname)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _written(self, has_rows: bool) -> dict[str, Any]:
         fit = self._fit
-        return {"model": self.model} | pack(
-            stages=[stage.contents() for stage in fit.stages],
-            close_calls=fit.close_calls,
-            value_draws=fit.value_draws,
-        )
+        fits = [write_fit(stage, has_rows) for stage in fit.stages]
+        return {"fits": fits, "close_calls": fit.close_calls, "rules": fit.rules}
+
+    def _without_rows(self) -> "RegimeResults":
+        old = self._fit.regime
+        saved = write_model(old.specs, old.estimator, has_rows=False)
+        regime = Regime(*read_model(**saved), old.maximize)
+        fit = _read(regime, **self._written(has_rows=False))
+        return RegimeResults(self.model._of(regime), fit)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model} | pack(**self._written(has_rows=True))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        model, saved = state["model"], unpack(state)
-        regime, stages = model._regime, saved.pop("stages")
-        regime.saved_weights = [stage.pop("weights") for stage in stages]
-        fits = [
-            Fit(a, **stage) for a, stage in zip(regime.analyses, stages, strict=True)
-        ]
-        RegimeResults.__init__(self, model, RegimeFit(regime, fits, **saved))
+        model = state["model"]
+        RegimeResults.__init__(self, model, _read(model._regime, **unpack(state)))
+
+
+def _read(regime: Regime, *, fits: Any, close_calls: Any, rules: Any) -> RegimeFit:
+    pairs = zip(regime.specs, fits, strict=True)
+    stages = regime.linked([read_fit(s, regime.estimator, **fit) for s, fit in pairs])
+    return RegimeFit(regime, stages, close_calls, rules or rules_of(regime, stages))
 
 
 class _StageModel(CausalModel):
@@ -189,7 +210,7 @@ class _StageResults(MIWOLSResults):
     """A stage's results, which keep to the regime's direction and are saved with it."""
 
     def __init__(self, regime: RegimeResults, position: int, fit: Fit) -> None:
-        super().__init__(_StageModel._of(fit.analysis), fit)
+        super().__init__(_StageModel._of(fit.spec, fit.estimator), fit)
         self._regime, self._position = regime, position
 
     def recommend(self, data: Any = None, maximize: bool | None = None) -> pd.Series:
@@ -200,6 +221,15 @@ class _StageResults(MIWOLSResults):
                 "depend on that. Fit it again to go the other way."
             )
         return super().recommend(data, own)
+
+    def remove_data(self) -> None:
+        raise UnsupportedError(
+            "A stage shares its rows with its regime. Call remove_data() on the "
+            "regime's results."
+        )
+
+    def _without_rows(self) -> MIWOLSResults:
+        return self._regime._without_rows().stages[self._position]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.getitem, (_StagesOf(self._regime), self._position)

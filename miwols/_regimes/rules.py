@@ -1,13 +1,13 @@
 """Put a stage's decision rule into words."""
 
 from miwols._formula.factors import Factor
-from miwols._formula.specification import Specification
+from miwols._study.specification import Specification
 from miwols._typing import Array
 
 
 def rule_in_words(spec: Specification, gain: Array) -> str:
     """Describe the rule that treats where the blip design times `gain` is positive."""
-    name, blip = spec.treatment.factor.name, spec.blip
+    name, blip = spec.treatment.name, spec.blip
     options = [f"{name} = {level}" for level in spec.treatment.levels]
     chosen = (blip.matrix @ gain > 0).astype(int)
     slopes = dict(zip(blip.names, gain, strict=True))

@@ -1,13 +1,12 @@
 """What a regime's summary says."""
 
-from miwols._regimes.inference import RegimeFit
-from miwols._regimes.rules import rule_in_words
+from miwols._regimes.fit import RegimeFit
 from miwols._results.summary import (
     coefficient_table,
     comparison,
-    describe_covariance,
-    describe_method,
+    estimate_table,
     facts_table,
+    method_facts,
     missing_table,
 )
 from miwols._results.tables import Report
@@ -17,42 +16,34 @@ VALUE_ROWS = ["regime", "observed", "difference"]
 
 def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
     regime, first = fit.regime, fit.stages[0]
-    spec, (estimator, weighting) = regime.specs[0], describe_method(first.analysis)
+    spec, estimator = regime.specs[0], regime.estimator.title
+    better = "larger" if regime.maximize else "smaller"
     facts = [
-        (
-            "Outcome",
-            f"{spec.outcome} ({'larger' if regime.maximize else 'smaller'} is better)",
-        ),
-        ("Weighting", weighting),
-        ("Covariance", describe_covariance(first.covariance, first.analysis)),
-        ("Missing data", spec.selection.missing),
+        ("Outcome", f"{spec.outcome.name} ({better} is better)"),
+        *method_facts(first),
     ]
     counts = [
         ("Stages", len(fit.stages)),
-        ("Rows used", len(spec.y)),
-        ("Rows dropped", spec.selection.dropped),
+        ("Rows used", spec.selection.used),
+        ("Rows dropped", spec.selection.offered - spec.selection.used),
     ]
     tables = [facts_table(title or f"Treatment regime by {estimator}", facts, counts)]
     for i, (stage, share) in enumerate(zip(fit.stages, fit.close_calls, strict=True)):
         own = regime.specs[i]
-        heading = f"stages[{i}]: blip of {own.treatment.factor.name}, {comparison(own)}"
-        footer = [
-            f"Rule: {rule_in_words(own, regime.induction.sign * stage.blip.value)}"
-        ]
+        heading = f"stages[{i}]: blip of {own.treatment.name}, {comparison(own)}"
+        footer = [f"Rule: {fit.rules[i]}"]
         if i + 1 < len(fit.stages):
             footer.append(
                 f"A later decision is too close to call in {share:.1%} of rows."
             )
-        names, rows = stage.analysis.param_names, stage.param_rows
-        table = coefficient_table(heading, names, rows, stage.effect_positions, alpha)
+        table = coefficient_table(heading, stage, stage.causal, alpha)
         table.footer = footer
         tables.append(table)
-    heading = f"Mean of {spec.outcome}"
-    tables.append(
-        coefficient_table(heading, VALUE_ROWS, fit.value.rows(), slice(None), alpha)
-    )
+    heading = f"Mean of {spec.outcome.name}"
+    tables.append(estimate_table(heading, VALUE_ROWS, first.estimate("value"), alpha))
     tables += missing_table(spec.selection)
-    models = "its outcome model" if regime.method == "unw" else "one of its two models"
+    is_weighted = regime.estimator.weighting.uses_propensity
+    models = "one of its two models" if is_weighted else "its outcome model"
     notes = [
         "Assumptions, at every stage: no unmeasured confounding given the history and "
         f"its missingness; CIT or CIO; the blip is right, as is {models}; and no "

@@ -1,6 +1,7 @@
 """The part of the results that follows statsmodels: coefficients and tests."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -18,9 +19,8 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._fitting.fit import Fit
-from miwols._numerics.bootstrap import Bootstrap
-from miwols._numerics.estimate import Estimate, fixed_df
+from miwols._inference.estimate import Estimate, fixed_df
+from miwols._inference.fit import Fit
 from miwols._typing import Array
 
 
@@ -28,23 +28,12 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     """Coefficients, their covariance and tests, all with pandas labels."""
 
     def __init__(self, model: Any, fit: Fit) -> None:
-        self._fit, self._spec = fit, fit.analysis.spec
-        self._names = pd.Index(fit.analysis.param_names)
+        self._fit, self._spec = fit, fit.spec
+        self._names = pd.Index(fit.param_names)
         root = fit.params.root
         cov = pd.DataFrame(root.T @ root, self._names, self._names)
         super().__init__(model, self._series(fit.params.value), cov)
-        covariance = fit.covariance
-        self.cov_type = covariance.cov_type
-        self.cov_kwds: dict[str, Any] = {}
-        if isinstance(covariance, Bootstrap):
-            self.cov_kwds["reps"] = len(covariance.seeds) + covariance.failed
-            self.cov_kwds["failed"] = covariance.failed
-            if covariance.size is not None:
-                self.cov_kwds["m"] = covariance.size
-        else:
-            self.cov_kwds["adjust_propensity"] = covariance.adjust_propensity
-        if covariance.groups is not None:
-            self.cov_kwds["n_groups"] = int(covariance.groups.max()) + 1
+        self.cov_type, self.cov_kwds = fit.covariance.name, fit.covariance.facts
         self.nobs, width = self._spec.shape
         self.df_model, self.df_resid = width - model.k_constant, self.nobs - width
 
@@ -59,28 +48,28 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._series(self._fit.param_rows.std_err)
+        return self._series(self._fit.params.std_err)
 
     @property
     def tvalues(self) -> pd.Series:
         """Each coefficient over its standard error."""
-        return self._series(self._fit.param_rows.statistic)
+        return self._series(self._fit.params.statistic())
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each coefficient being zero."""
-        return self._series(self._fit.param_rows.p_value)
+        return self._series(self._fit.params.p_value)
 
     @property
     def df_inference(self) -> pd.Series:
         """Each coefficient's t degrees of freedom; infinite without ``use_t``."""
-        df = self._fit.param_rows.df
+        df = self._fit.params.df
         return self._series(np.full(len(self._names), np.inf) if df is None else df)
 
     @property
     def blip_params(self) -> pd.Series:
         """The causal part of ``params``: the treatment and its interactions."""
-        return self.params.iloc[self._fit.effect_positions]
+        return self.params.iloc[self._fit.causal]
 
     @property
     def bootstrap_draws(self) -> pd.DataFrame | None:
@@ -125,7 +114,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         check_option("method", method, ("wald", "percentile"))
         draws = self._fit.params.draws
         if method == "wald":
-            limits = np.array(self._fit.param_rows.interval(alpha))
+            limits = np.array(self._fit.params.interval(alpha))
         elif draws is None:
             raise MIWOLSError(
                 "Percentile intervals need draws. Use fit(cov_type='bootstrap')."
@@ -189,10 +178,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         statsmodels.stats.contrast.ContrastResults
             With each contrast's own degrees of freedom in ``df_denom``.
         """
-        estimate, null = self._hypothesis(r_matrix, cov_p, use_t)
-        rows = estimate.rows()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = (rows.value - null) / rows.std_err
+        rows, null = self._hypothesis(r_matrix, cov_p, use_t)
+        statistic = rows.statistic(null)
         shared = {"effect": rows.value, "sd": rows.std_err}
         if rows.df is None:
             return ContrastResults(
@@ -238,7 +225,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         """
         estimate, null = self._hypothesis(r_matrix, cov_p, use_f)
         if invcov is not None:
-            estimate.root = _root(np.linalg.pinv(np.atleast_2d(invcov)))
+            root = _root(np.linalg.pinv(np.atleast_2d(invcov)))
+            estimate = replace(estimate, root=root)
         return joint_test(estimate, null, df_constraints)
 
     def wald_test_terms(
@@ -270,7 +258,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         spec, identity = self._spec, np.eye(len(self._names))
         terms = [column.term for column in spec.free.columns]
         terms += [spec.blip_name(column.term) for column in spec.blip.columns]
-        if self._fit.analysis.method == "aipw":
+        if not self._fit.estimator.reports_coefficients:
             terms = list(self._names)
         tests = [
             (term, identity[[term == other for other in terms]])
@@ -312,7 +300,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         if use_t and df_of is None:
             df_of = fixed_df(self.cov_kwds.get("n_groups", self.df_resid + 1) - 1)
         root = params.root if cov_p is None else _root(np.asarray(cov_p))
-        estimate = Estimate(params.value, root, df_of).contrast(parsed.coefs)
+        estimate = replace(params, root=root, df_of=df_of).contrast(parsed.coefs)
         return estimate, parsed.constants[:, 0]
 
 

@@ -53,7 +53,7 @@ class DiagnosticResults(EffectResults):
         weighting, ``sqrt((v1 + v0) / 2)``, with ``p * (1 - p)`` as the variance of
         a binary term. Sample weights apply before as well as after.
         """
-        return balance_table(self._fit.analysis, extra, caller_namespace(eval_env))
+        return balance_table(self._fit, extra, caller_namespace(eval_env))
 
     def overlap(self) -> pd.DataFrame:
         """
@@ -66,7 +66,7 @@ class DiagnosticResults(EffectResults):
             ``effective_size``; ``max_weight``; and ``top5_share``, the share of the
             group's weight in its five heaviest rows. The pattern ``all`` is first.
         """
-        return overlap_table(self._fit.analysis)
+        return overlap_table(self._fit)
 
     @explain_keywords
     def specification_test(self, confounder: str | None = None) -> pd.DataFrame:
@@ -153,7 +153,7 @@ class DiagnosticResults(EffectResults):
         matplotlib.figure.Figure
             With dotted lines at the customary limits of 0.1.
         """
-        table = balance_table(self._fit.analysis, extra, caller_namespace(eval_env))
+        table = balance_table(self._fit, extra, caller_namespace(eval_env))
         return plots.love_plot(table, ax)
 
     @explain_keywords
@@ -171,7 +171,7 @@ class DiagnosticResults(EffectResults):
         matplotlib.figure.Figure
             With the weighted histograms in outline.
         """
-        return plots.mirrored_histograms(self._fit.analysis, ax)
+        return plots.mirrored_histograms(self._fit, ax)
 
     @explain_keywords
     def plot_effects(
@@ -213,7 +213,7 @@ class DiagnosticResults(EffectResults):
         matplotlib.figure.Figure
             With up to 4,000 points, and binned means from all rows.
         """
-        return plots.residual_plot(self._fit.analysis, ax)
+        return plots.residual_plot(self._fit, ax)
 
     @explain_keywords
     def plot_sensitivity(

@@ -18,8 +18,9 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._fitting.frames import estimate_frame
-from miwols._numerics.equations import Solution
+from miwols._estimators.problem import Solution
+from miwols._inference.estimate import estimate_frame
+from miwols._inference.fit import average_of
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import decompose
 from miwols._results.coefficients import CoefficientResults, joint_test
@@ -56,7 +57,7 @@ class EffectResults(CoefficientResults):
         """
         check_alpha(alpha)
         design, index = self._blip_design(data)
-        return estimate_frame([self._fit.blip.rows(design)], index, alpha)
+        return estimate_frame([self._fit.blip.contrast(design)], index, alpha)
 
     @explain_keywords
     def average_effect(
@@ -90,17 +91,17 @@ class EffectResults(CoefficientResults):
         check_option("over", over, get_args(Population))
         check_alpha(alpha)
         if by is None:
-            return estimate_frame([self._fit.average(over).rows()], [over], alpha)
+            return estimate_frame([self._fit.average(over)], [over], alpha)
         codes, index = read_grouping(self._spec.sample, by)
         self._warn_unmodelled([name for name in index.names if name])
 
+        average = average_of(self._fit.estimator, "default")
+
         def averages(solution: Solution) -> list[Statistic]:
             local = codes[solution.problem.rows]
-            return [solution.average(over, local == i) for i in range(len(index))]
+            return [average(solution, over, local == i) for i in range(len(index))]
 
-        table = estimate_frame(
-            [e.rows() for e in self._fit.estimates(averages)], index, alpha
-        )
+        table = estimate_frame(self._fit.estimates(averages), index, alpha)
         if len(empty := index[table["estimate"].isna().to_numpy()]):
             warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
         return table
@@ -128,7 +129,7 @@ class EffectResults(CoefficientResults):
         treat = sign * (design @ self._fit.blip.value) > 0
         treatment = self._spec.treatment
         labels = pd.Index(treatment.levels).take(treat.astype(int))
-        return pd.Series(labels, index, name=treatment.factor.name)
+        return pd.Series(labels, index, name=treatment.name)
 
     def heterogeneity_test(self) -> ContrastResults:
         """
@@ -144,7 +145,7 @@ class EffectResults(CoefficientResults):
                 "The blip is constant, so there is no variation to test. Fit again "
                 "with modifiers, as in blip='~ sex + age'."
             )
-        design = self._spec.blip.matrix
+        design = self._spec.problem.blip.design
         # The effect is constant if it differs from the first row's in no row.
         found = decompose(design - design[0])
         contrasts = np.zeros((len(found.kept), design.shape[1]))
@@ -162,7 +163,9 @@ class EffectResults(CoefficientResults):
         spec = self._spec
         modifiers = spec.blip.data_columns
         absent = [name for name in names if name not in modifiers]
-        if self._fit.analysis.method != "aipw" and (absent or spec.has_constant_blip):
+        if self._fit.estimator.reports_coefficients and (
+            absent or spec.has_constant_blip
+        ):
             warn(
                 f"The blip has no term for {listing(absent) or 'these groups'}, so the "
                 "groups differ only through the modifiers that it does have. To "

@@ -2,21 +2,23 @@
 
 import warnings
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Binomial
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, UnsupportedError, check_alpha, explain_keywords
-from miwols._fitting.fit import Fit
-from miwols._numerics.equations import outcome_design
+from miwols._errors import MIWOLSError, check_alpha, check_flag, explain_keywords
+from miwols._estimators.problem import outcome_design
+from miwols._estimators.treatment import Logistic
 from miwols._results.diagnostics import DiagnosticResults
-from miwols._results.storage import pack, unpack
 from miwols._results.summary import summarize
+from miwols._saving import pack, unpack
+from miwols._saving.schema import read_fit, read_model, write_fit, write_model
 from miwols._typing import Array
 
 
@@ -25,8 +27,8 @@ class MIWOLSResults(DiagnosticResults):
     The results of fitting `MIWOLSModel`, `GEstimationModel` or `AIPWModel`.
 
     A model's ``fit`` method makes these. Besides the members below, they inherit
-    ``f_test``, ``save`` and ``load`` from statsmodels. A saved file holds the rows
-    used; open only files that you trust, since loading can run code.
+    ``f_test`` and ``load`` from statsmodels. Open only files that you trust, since
+    loading can run code.
 
     Attributes
     ----------
@@ -48,20 +50,19 @@ class MIWOLSResults(DiagnosticResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The outcome model's prediction for each row used, as it was treated."""
-        return self._per_row(self._fit.analysis.solution.fitted)
+        return self._per_row(self._spec.problem.y.value - self.resid.to_numpy())
 
     @property
     def resid(self) -> pd.Series:
         """The outcome less ``fittedvalues``, unweighted."""
-        return self._per_row(self._fit.analysis.solution.resid)
+        return self._per_row(self._fit.solution.resid.value)
 
     @property
     def propensity(self) -> pd.Series | None:
         """Each row's probability of treatment; None without a treatment model."""
-        assignment = self._fit.analysis.solution.assignment
-        if not assignment.has_propensity:
+        if not self._spec.has_propensity:
             return None
-        return self._per_row(assignment.p, "propensity")
+        return self._per_row(self._spec.problem.treatment.p.value, "propensity")
 
     @property
     def weights(self) -> pd.Series:
@@ -70,7 +71,7 @@ class MIWOLSResults(DiagnosticResults):
 
         For G-estimation this is ``abs(z - p)``, and for AIPW the inverse probability.
         """
-        return self._per_row(self._fit.analysis.weights, "weight")
+        return self._per_row(self._fit.weights, "weight")
 
     @cached_property
     def propensity_results(self) -> Any:
@@ -80,12 +81,12 @@ class MIWOLSResults(DiagnosticResults):
         It knows the design but not the formula, so its ``predict`` takes columns
         like those of its ``model.exog``.
         """
-        design, logistic = self._spec.propensity, self._spec.problem.assignment.logistic
-        if design is None or logistic is None:
+        design, logistic = self._spec.propensity, self._spec.problem.treatment
+        if design is None or not isinstance(logistic, Logistic):
             return None
         # Built on request and from the converged coefficients: statsmodels' own
         # iterations would take most of the time of a large fit.
-        options = {"start_params": logistic.basis.transform @ logistic.coef}
+        options = {"start_params": logistic.system[0].coef.value}
         weights = self._spec.selection.sample_weights
         model = GLM(
             self._per_row(logistic.z, self._spec.treatment.label),
@@ -128,12 +129,12 @@ class MIWOLSResults(DiagnosticResults):
         Predictions need the treatment-free model to be right. Only the effects
         are doubly robust.
         """
-        spec, coef = self._spec, self._fit.analysis.solution.coef
+        spec, coef = self._spec, self._fit.value("outcome model")
         if exog is None:
             return self.fittedvalues
         if transform and not isinstance(exog, np.ndarray | list):
             new = Sample.of(exog)
-            z = spec.treatment.factor.on(new, spec.sample)
+            z = spec.treatment.factor.on(new)
             design = outcome_design(spec.free.on(new), spec.blip.on(new), z)
             return pd.Series(design @ coef, new.index)
         design = np.atleast_2d(np.asarray(exog, dtype=float))
@@ -167,17 +168,41 @@ class MIWOLSResults(DiagnosticResults):
         check_alpha(alpha)
         return summarize(self._fit, alpha, title)
 
-    def remove_data(self) -> NoReturn:
-        """Refuse, since predictions, effects and diagnostics all need the rows."""
-        raise UnsupportedError(
-            "These results cannot work without their rows. To share them without the "
-            "data, export params, cov_params() and summary()."
-        )
+    def remove_data(self) -> None:
+        """
+        Take out every row, in place, so that the results can be shared.
+
+        The summary, coefficients, overall averages, and predictions and effects for
+        new rows keep working. Residuals, groups and diagnostics raise an error.
+        """
+        self.__dict__ = dict(vars(self._without_rows()))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """
+        Save the results.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool
+            Whether to leave the rows out of the file, as `remove_data` does. These
+            results keep theirs.
+        """
+        is_stripped = check_flag("remove_data", remove_data)
+        save_pickle(self._without_rows() if is_stripped else self, fname)
+
+    def _without_rows(self) -> "MIWOLSResults":
+        fit, written = self._fit, write_fit(self._fit, has_rows=False)
+        [spec], estimator = read_model(**write_model([fit.spec], fit.estimator, False))
+        model = self.model._of(spec, estimator, self.model.formula)
+        return MIWOLSResults(model, read_fit(spec, estimator, **written))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model} | pack(**self._fit.contents())
+        return {"model": self.model} | pack(fit=write_fit(self._fit))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        model, saved = state["model"], unpack(state)
-        model._analysis.saved_weights = saved.pop("weights")
-        MIWOLSResults.__init__(self, model, Fit(model._analysis, **saved))
+        model = state["model"]
+        fit = read_fit(model._spec, model._estimator, **unpack(state)["fit"])
+        own = model._of(fit.spec, fit.estimator, model.formula)
+        MIWOLSResults.__init__(self, own, fit)

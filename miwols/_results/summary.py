@@ -2,67 +2,41 @@
 
 from collections.abc import Sequence
 
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.fit import Fit
-from miwols._formula.selection import Selection
-from miwols._formula.specification import Specification
-from miwols._numerics.bootstrap import Bootstrap
-from miwols._numerics.estimate import Rows
-from miwols._numerics.sandwich import Sandwich
-from miwols._numerics.weighting import effective_size
+from miwols._inference.estimate import Estimate
+from miwols._inference.fit import Fit
 from miwols._results.tables import Report, Table
-
-_METHODS = {
-    "abs": ("MI-WOLS", "abs (overlap)"),
-    "ipw": ("MI-WOLS", "ipw (inverse probability)"),
-    "sipw": ("MI-WOLS", "sipw (stabilised inverse)"),
-    "unw": ("MI-WOLS", "unw (unweighted)"),
-    "gest": ("G-estimation", "z - p, as the instrument"),
-    "aipw": ("AIPW", "inverse probability"),
-}
+from miwols._study.selection import Selection
+from miwols._study.specification import Specification
 
 
 def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
-    analysis, spec = fit.analysis, fit.analysis.spec
-    estimator, weighting = describe_method(analysis)
-    treatment = spec.treatment
+    spec, estimator = fit.spec, fit.estimator
+    treatment, outcome, selection = spec.treatment, spec.outcome, spec.selection
     facts = [
-        ("Outcome", spec.outcome),
-        ("Treatment", treatment.factor.name),
+        ("Outcome", outcome.name),
+        ("Treatment", treatment.name),
         ("Comparison", comparison(spec)),
-        ("Weighting", weighting),
-        ("Covariance", describe_covariance(fit.covariance, analysis)),
-        ("Missing data", spec.selection.missing),
+        *method_facts(fit),
     ]
-    weights, z = analysis.weights, treatment.z
     counts = [
-        ("Rows used", len(z)),
-        ("Rows treated", z.sum()),
-        ("Rows dropped", spec.selection.dropped),
-        ("Effective sample size", sum(effective_size(weights[z == a]) for a in (0, 1))),
+        ("Rows used", selection.used),
+        ("Rows treated", treatment.treated_rows),
+        ("Rows dropped", selection.offered - selection.used),
+        ("Effective sample size", fit.value("effective sizes").sum()),
     ]
-    title = title or f"{estimator}: effect of {treatment.factor.name} on {spec.outcome}"
-    measure = "risk difference" if is_binary(spec) else "difference in means"
-    kind = "Average" if analysis.method == "aipw" else "Blip: the"
-    causal, names, rows = fit.effect_positions, analysis.param_names, fit.param_rows
+    title = title or f"{estimator.title}: effect of {treatment.name} on {outcome.name}"
+    measure = "risk difference" if outcome.is_binary else "difference in means"
+    kind = "Blip: the" if estimator.reports_coefficients else "Average"
     tables = [
         facts_table(title, facts, counts),
-        coefficient_table(
-            f"{kind} causal effect ({measure})", names, rows, causal, alpha
-        ),
+        coefficient_table(f"{kind} causal effect ({measure})", fit, fit.causal, alpha),
     ]
-    if causal.start:
+    if fit.causal.start:
         heading = "Treatment-free terms: for adjustment only, not causal"
-        tables.append(
-            coefficient_table(heading, names, rows, slice(causal.start), alpha)
-        )
-    tables += missing_table(spec.selection)
-    notes = [*assumptions(analysis), *(note.text for note in (*spec.notes, *fit.notes))]
+        tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
+    tables += missing_table(selection)
+    notes = [*assumptions(fit), *(note.text for note in (*spec.notes, *fit.notes))]
     return Report(tables, notes)
-
-
-def is_binary(spec: Specification) -> bool:
-    return bool(((spec.y == 0) | (spec.y == 1)).all())
 
 
 def comparison(spec: Specification) -> str:
@@ -70,30 +44,19 @@ def comparison(spec: Specification) -> str:
     return f"{treated} (treated) vs {control}"
 
 
-def describe_method(analysis: Analysis) -> tuple[str, str]:
-    """Name the estimator and its weighting."""
-    if isinstance(analysis.method, str):
-        return _METHODS.get(analysis.method, ("MI-WOLS", analysis.method))
-    return "MI-WOLS", "the user's function"
-
-
-def describe_covariance(covariance: Sandwich | Bootstrap, analysis: Analysis) -> str:
-    parts = []
-    if isinstance(covariance, Bootstrap):
-        parts += [covariance.cov_type, f"{len(covariance.seeds):,} draws"]
-        if covariance.size is not None:
-            parts.append(f"m = {covariance.size:,}")
-    else:
-        parts.append(covariance.cov_type)
-        if analysis.method != "unw":
-            is_estimated = analysis.spec.propensity or analysis.method == "sipw"
-            stacked = covariance.adjust_propensity and is_estimated
-            parts.append("stacked" if stacked else "weights known")
-        if covariance.uses_satterthwaite:
-            parts.append("Satterthwaite t")
-    if covariance.groups is not None:
-        parts.append(f"{covariance.groups.max() + 1:,} groups")
-    return ", ".join(parts)
+def method_facts(fit: Fit) -> list[tuple[str, str]]:
+    weighting, covariance, weights = fit.estimator.weighting, fit.covariance, None
+    if weighting.uses_propensity:
+        is_estimated = fit.spec.propensity or weighting.uses_share
+        weights = "estimated" if is_estimated else "known"
+    parts = [covariance.name, *covariance.details(weights)]
+    if covariance.clusters is not None:
+        parts.append(f"{covariance.clusters:,} groups")
+    return [
+        ("Weighting", fit.estimator.weighting_text),
+        ("Covariance", ", ".join(parts)),
+        ("Missing data", fit.spec.selection.missing),
+    ]
 
 
 def facts_table(
@@ -115,25 +78,27 @@ def number(value: float, decimals: int = 3) -> str:
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1 else f"{value:.2e}"
 
 
-def coefficient_table(
-    title: str, names: Sequence[str], rows: Rows, part: slice, alpha: float
+def coefficient_table(title: str, fit: Fit, part: slice, alpha: float) -> Table:
+    return estimate_table(title, fit.param_names[part], fit.params[part], alpha)
+
+
+def estimate_table(
+    title: str, names: Sequence[str], rows: Estimate, alpha: float
 ) -> Table:
-    lower, upper = rows.interval(alpha)
+    value, std_err, lower, upper, p_value = rows.columns(alpha).T
     letter = "z" if rows.df is None else "t"
     columns = {
-        "": names[part],
-        "coef": [number(value, 4) for value in rows.value[part]],
-        "std err": map(number, rows.std_err[part]),
-        letter: [
-            f"{v:.3f}" if abs(v) < 1e4 else f"{v:.1e}" for v in rows.statistic[part]
-        ],
+        "": names,
+        "coef": [number(v, 4) for v in value],
+        "std err": map(number, std_err),
+        letter: [f"{v:.3f}" if abs(v) < 1e4 else f"{v:.1e}" for v in rows.statistic()],
     }
     if rows.df is not None:
-        columns["df"] = [f"{df:.{int(df < 100)}f}" for df in rows.df[part]]
+        columns["df"] = [f"{df:.{int(df < 100)}f}" for df in rows.df]
     columns |= {
-        f"P>|{letter}|": [f"{p:.3f}" for p in rows.p_value[part]],
-        f"[{alpha / 2:g}": map(number, lower[part]),
-        f"{1 - alpha / 2:g}]": map(number, upper[part]),
+        f"P>|{letter}|": [f"{p:.3f}" for p in p_value],
+        f"[{alpha / 2:g}": map(number, lower),
+        f"{1 - alpha / 2:g}]": map(number, upper),
     }
     body = list(zip(*columns.values(), strict=True))
     return Table(body, "l" + "r" * (len(columns) - 1), title, list(columns))
@@ -148,14 +113,14 @@ def missing_table(selection: Selection) -> list[Table]:
         (name, f"{n}", f"{n / selection.answered:.1%}") for name, n in counts.items()
     ]
     title = "Missing confounder values"
-    if selection.answered != len(selection.sample):
+    if selection.answered != selection.used:
         title += f", in the {selection.answered} rows with an outcome and a treatment"
     return [Table(rows, "lrr", title, ["", "missing", "share"])] if rows else []
 
 
-def assumptions(analysis: Analysis) -> list[str]:
+def assumptions(fit: Fit) -> list[str]:
     """State what must hold for the effect to be causal, and what it averages."""
-    spec, method = analysis.spec, analysis.method
+    spec, weighting = fit.spec, fit.estimator.weighting
     needs = ["no unmeasured confounding"]
     if spec.partial:
         needs = [
@@ -164,7 +129,7 @@ def assumptions(analysis: Analysis) -> list[str]:
             "the unseen values have no bearing on the treatment (CIT) or none on the "
             "outcome (CIO)",
         ]
-    if method == "unw":
+    if not weighting.uses_propensity:
         needs.append("the outcome model is right: without weights it is singly robust")
     else:
         needs.append("the treatment model or the outcome model is right")
@@ -173,7 +138,7 @@ def assumptions(analysis: Analysis) -> list[str]:
     if len(needs) > 1:
         needs[-1] = f"and {needs[-1]}"
     notes = [f"Assumptions: {'; '.join(needs)}."]
-    if method in ("abs", "gest") and spec.has_constant_blip:
+    if weighting.population == "overlap" and spec.has_constant_blip:
         notes.append(
             "If the effect varies between people, this is its overlap-weighted average."
         )

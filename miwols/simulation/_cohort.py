@@ -6,13 +6,12 @@ from typing import Any
 import pandas as pd
 
 from miwols._data.sample import Sample
-from miwols._fitting.analysis import Analysis
-from miwols._fitting.fit import Fit
-from miwols._fitting.frames import estimate_frame
+from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.formulas import parse_formulas
-from miwols._formula.selection import select_rows
-from miwols._formula.specification import specify
-from miwols._numerics.sandwich import Sandwich
+from miwols._inference.estimate import estimate_frame
+from miwols._inference.sandwich import HC0, under
+from miwols._study.selection import select_rows
+from miwols._study.specification import specify
 from miwols.datasets import make_kidney_cohort
 
 _ORDER = ["unw", "abs", "ipw", "sipw", "aipw", "gest"]
@@ -47,9 +46,11 @@ def run_cohort(n: int = 570_586, seed: Any = None) -> pd.DataFrame:
             label = method, "none" if method == "unw" else key[0], key[1]
             if label in tables:  # Without weights, the treatment model plays no part.
                 continue
-            analysis = Analysis(spec, method)
+            estimator = ESTIMATORS[method]
+            statistic = estimator.statistic(estimator.solve(spec.problem))
+            last = len(spec.param_names(estimator)) - 1
             stacked, known = (
-                Fit.of(analysis, Sandwich(adjust_propensity=adjust)).params[-1:].rows()
+                under(HC0(stacked=adjust), statistic, spec.shape)[last : last + 1]
                 for adjust in (True, False)
             )
             row = estimate_frame([stacked], None, 0.05).iloc[0]

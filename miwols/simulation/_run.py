@@ -20,14 +20,15 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._fitting.analysis import METHODS, Analysis
-from miwols._fitting.covariance import choose_covariance
-from miwols._fitting.fit import Fit
+from miwols._estimators.registry import ESTIMATORS
+from miwols._formula.constants import Namespace
 from miwols._formula.formulas import parse_formulas
-from miwols._formula.parse import Namespace, caller_namespace
-from miwols._formula.selection import select_rows
-from miwols._formula.specification import Specification, specify
+from miwols._formula.parse import caller_namespace
+from miwols._inference.fit import Fit
+from miwols._inference.options import choose_covariance
 from miwols._pickling import Portable
+from miwols._study.selection import select_rows
+from miwols._study.specification import Specification, specify
 from miwols._typing import CovType, Missing
 from miwols.simulation._scenario import Scenario, simulate
 from miwols.simulation._study import Study
@@ -120,7 +121,7 @@ def run_study(
         [estimators] if isinstance(estimators, str) else list(dict.fromkeys(estimators))
     )
     for method in methods:
-        check_option("estimator", method, METHODS)
+        check_option("estimator", method, ESTIMATORS)
     if not scenarios or not methods:
         raise MIWOLSError("A study needs at least one scenario and one estimator.")
     if truth is None and (
@@ -216,11 +217,11 @@ class _Replicate:
         rows = []
         for method in self.methods:
             terms = list(truth)
-            if method == "aipw" and formulas.blip != [()]:
+            if not ESTIMATORS[method].reports_coefficients and formulas.blip != [()]:
                 terms = [term for term in terms if term == "average"]
             error = None
             try:
-                found = self._estimates(Analysis(spec(), method), terms, seed)
+                found = self._estimates(spec(), method, terms, seed)
             except MIWOLSError as failure:
                 found, error = [(np.nan,) * 4] * len(terms), str(failure)
             for term, numbers in zip(terms, found, strict=True):
@@ -230,19 +231,20 @@ class _Replicate:
         return rows
 
     def _estimates(
-        self, analysis: Analysis, terms: list[str], seed: int
+        self, spec: Specification, method: str, terms: list[str], seed: int
     ) -> list[tuple[float, ...]]:
         cov_type, cov_kwds, *flags = self.covariance
         if cov_type == "bootstrap":
             cov_kwds = {"seed": seed + 1, "progress": False, **(cov_kwds or {})}
-        sample, names = analysis.spec.sample, analysis.param_names
-        fit = Fit.of(analysis, choose_covariance(sample, cov_type, cov_kwds, *flags))
-        found = []
+        spec.check_for(ESTIMATORS[method])
+        covariance = choose_covariance(spec.sample, cov_type, cov_kwds, *flags)
+        fit = Fit(spec, ESTIMATORS[method], covariance).run()
+        names, found = fit.param_names, []
         for term in terms:
             if term == "average":
-                rows, i = fit.average("all").rows(), 0
+                rows, i = fit.average("all"), 0
             elif term in names:
-                rows, i = fit.param_rows, names.index(term)
+                rows, i = fit.params, names.index(term)
             else:
                 raise MIWOLSError(
                     f"truth names {term!r}, but the coefficients are "

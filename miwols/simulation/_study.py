@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._errors import MIWOLSError, explain_keywords, listing
-from miwols._results.storage import pack, unpack
+from miwols._saving import pack, unpack
 from miwols._typing import Array
 from miwols.simulation import _figures
 from miwols.simulation._scenario import Scenario

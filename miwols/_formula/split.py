@@ -17,7 +17,7 @@ def by_pattern(
     design: Design, variables: tuple[str, ...], z: Array, coder: Coder
 ) -> Design:
     """Cross every column with the patterns in which `variables` are missing."""
-    sample = design.sample
+    sample = coder.sample
     partial = sample.partial(variables)
     if not partial:
         return design

@@ -1,16 +1,17 @@
-"""Missing-indicator weighted least squares."""
+"""The three public models of one treatment decision."""
 
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from miwols._data.sample import Sample
 from miwols._errors import explain_keywords
-from miwols._fitting.analysis import check_weighting
+from miwols._estimators.registry import ESTIMATORS, choose_estimator
+from miwols._estimators.weightings import WeightFunction
 from miwols._formula.formulas import array_formulas, parse_formulas
 from miwols._formula.parse import caller_namespace
-from miwols._models.base import CausalModel
-from miwols._numerics.weighting import WeightFunction
+from miwols._models.base import CausalModel, specified
 from miwols._typing import Array, Missing
 
 WeightingName = Literal["abs", "ipw", "sipw", "unw"]
@@ -79,12 +80,18 @@ class MIWOLSModel(CausalModel):
         propensity: Any = None,
         sample_weights: Any = None,
     ) -> None:
-        check_weighting(weighting)
+        self._estimator = choose_estimator(weighting)
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
-        self._build(
-            sample, formulas, weighting, missing, treated, propensity, sample_weights
+        self._spec = specified(
+            sample,
+            formulas,
+            self._estimator,
+            missing,
+            treated,
+            propensity,
+            sample_weights,
         )
 
     @classmethod
@@ -144,21 +151,24 @@ class MIWOLSModel(CausalModel):
         MIWOLSModel
             The model, ready to `fit`.
         """
-        check_weighting(weighting)
+        estimator = choose_estimator(weighting)
         sample = Sample.of(data, subset)
         formulas = parse_formulas(
             sample, caller_namespace(eval_env), formula, treatment, blip
         )
-        model = cls.__new__(cls)
-        model.formula = formula
-        model._build(
-            sample, formulas, weighting, missing, treated, propensity, sample_weights
+        spec = specified(
+            sample, formulas, estimator, missing, treated, propensity, sample_weights
         )
-        return model
+        return cls._of(spec, estimator, formula)
+
+    @cached_property
+    def _weights(self) -> Array:
+        balancing = self._estimator.weighting(self._spec.problem.treatment)
+        return self._spec.selection.weighted(balancing.value)
 
     def _working(self, params: Any) -> tuple[Array, Array, float]:
         """Give the weights, weighted residuals and variance that fits them best."""
-        weights, resid = self._analysis.weights, self.endog - self.predict(params)
+        weights, resid = self._weights, self.endog - self.predict(params)
         return weights, weights * resid, weights @ resid**2 / np.count_nonzero(weights)
 
     def loglike(self, params: Any) -> float:  # type: ignore[override]
@@ -245,3 +255,42 @@ class MIWOLSModel(CausalModel):
             The negative of `hessian`.
         """
         return -self.hessian(params)
+
+
+class GEstimationModel(CausalModel):
+    r"""
+    G-estimation of the blip, with partly missing confounders.
+
+    This constructor and `from_formula` take the arguments of `MIWOLSModel`, less
+    ``weighting``.
+
+    Notes
+    -----
+    With :math:`B` the treatment-free design and :math:`P` the blip design, the
+    estimate solves
+
+    .. math:: \sum_i \begin{pmatrix} B_i \\ (z_i - \hat p_i) P_i \end{pmatrix}
+              (y_i - B_i^\top \beta - z_i P_i^\top \psi) = 0.
+    """
+
+    _estimator = ESTIMATORS["gest"]
+
+
+class AIPWModel(CausalModel):
+    r"""
+    Augmented inverse probability weighting, with partly missing confounders.
+
+    This constructor and `from_formula` take the arguments of `MIWOLSModel`, less
+    ``weighting``. The results' ``params`` hold one number, the average effect.
+    ``blip`` lists the terms that interact with the treatment in the outcome model.
+
+    Notes
+    -----
+    With :math:`m_1` and :math:`m_0` from the unweighted outcome model, the
+    estimate is the mean of
+
+    .. math:: m_1 - m_0 + \frac{z (y - m_1)}{\hat p}
+              - \frac{(1 - z)(y - m_0)}{1 - \hat p}.
+    """
+
+    _estimator = ESTIMATORS["aipw"]

@@ -2,43 +2,87 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError, NoRowsError, Note, count
+from miwols._estimators.base import Estimator
+from miwols._estimators.problem import Problem
+from miwols._estimators.treatment import Known, Logistic, TreatmentModel
 from miwols._formula.design import Design
 from miwols._formula.evaluate import numbers_of
 from miwols._formula.formulas import Formulas
 from miwols._formula.parse import Term
-from miwols._formula.patterns import by_pattern
-from miwols._formula.responses import Treatment, read_outcome, read_treatment
-from miwols._formula.selection import Selection
+from miwols._formula.split import by_pattern
 from miwols._formula.terms import Coder, DesignColumn
-from miwols._numerics.problem import Assignment, Problem
+from miwols._numerics.fitted import Fitted
+from miwols._study.responses import Outcome, Treatment, read_outcome, read_treatment
+from miwols._study.selection import Selection
 from miwols._typing import Array
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Specification:
-    """The responses and the three designs, on the rows used."""
+    """
+    The responses and the three designs, on the rows used.
+
+    `partial` lists the confounders that are missing in some of those rows. After
+    remove_data, every per-row array is empty and `arrays` is None.
+    """
 
     selection: Selection
-    outcome: str
-    y: Array
+    outcome: Outcome
     treatment: Treatment
     free: Design
     blip: Design
     propensity: Design | None
     known_propensity: Array | None
     confounders: tuple[str, ...]
+    partial: tuple[str, ...]
+    has_constant_blip: bool
     notes: tuple[Note, ...]
+    arrays: Problem | None = None
+
+    def with_arrays(self) -> "Specification":
+        """Lay out the problem that the estimators solve."""
+        z, weights = self.treatment.z, self.selection.weighted(np.ones(self.shape[0]))
+        # Only relative weights matter, and a mean of 1 keeps tolerances relative.
+        weights /= weights.mean()
+        model = TreatmentModel(z, weights)
+        if self.propensity is not None:
+            model = Logistic(z, weights, self.propensity.basis)
+        elif self.known_propensity is not None:
+            model = Known(z, weights, self.known_propensity)
+        y, bases = Fitted(self.outcome.values), (self.free.basis, self.blip.basis)
+        problem = Problem(y, self.outcome.family, model, *bases, np.arange(len(z)))
+        return replace(self, arrays=problem)
+
+    @property
+    def problem(self) -> Problem:
+        if self.arrays is None:
+            raise NoRowsError("This needs the rows that were fitted.")
+        return self.arrays
 
     @property
     def sample(self) -> Sample:
+        self.problem  # noqa: B018 - refuses if the rows are gone
         return self.selection.sample
+
+    @property
+    def has_propensity(self) -> bool:
+        return self.propensity is not None or self.known_propensity is not None
+
+    def check_for(self, estimator: Estimator) -> None:
+        """Refuse an estimator that this specification cannot serve."""
+        if estimator.weighting.uses_propensity and not self.has_propensity:
+            raise MIWOLSError(
+                "This estimator needs propensities. Give a treatment model, as in "
+                f"treatment='{self.treatment.name} ~ age + sex' (with arrays, "
+                "exog_propensity=), or known probabilities in propensity=. Only "
+                "weighting='unw' needs neither."
+            )
 
     @property
     def designs(self) -> list[Design]:
@@ -46,14 +90,9 @@ class Specification:
         return list(dict.fromkeys(design for design in every if design is not None))
 
     @property
-    def partial(self) -> list[str]:
-        """The confounders that are missing in some of the rows used."""
-        return self.sample.partial(self.confounders)
-
-    @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the outcome design."""
-        return len(self.y), len(self.free.columns) + len(self.blip.columns)
+        return self.selection.used, len(self.free.columns) + len(self.blip.columns)
 
     @property
     def exog_names(self) -> list[str]:
@@ -64,35 +103,21 @@ class Specification:
     def blip_names(self) -> list[str]:
         return [self.blip_name(column.name) for column in self.blip.columns]
 
+    def param_names(self, estimator: Estimator) -> list[str]:
+        is_full = estimator.reports_coefficients
+        return self.exog_names if is_full else [self.treatment.label]
+
     def blip_name(self, name: str) -> str:
         label = self.treatment.label
         return label if name == "Intercept" else f"{label}:{name}"
 
-    @property
-    def has_constant_blip(self) -> bool:
-        matrix = self.blip.matrix
-        return matrix.shape[1] == 1 and matrix.min() == matrix.max()
-
-    @cached_property
-    def problem(self) -> Problem:
-        rows, weights = len(self.y), self.selection.sample_weights
-        assignment = Assignment(
-            self.treatment.z,
-            # Only relative weights matter, and a mean of 1 keeps tolerances relative.
-            np.ones(rows) if weights is None else weights / weights.mean(),
-            None if self.propensity is None else self.propensity.basis,
-            self.known_propensity,
-        )
-        return Problem(
-            self.y, assignment, self.free.basis, self.blip.basis, np.arange(rows)
-        )
-
     def without_outcome_model(self) -> "Specification":
         """Keep only an intercept and a constant effect, sharing the propensities."""
         constant = Design.of(Coder(self.sample).columns([()]), self.sample)
-        bare = replace(self, free=constant, blip=constant)
-        bare.problem = replace(self.problem, free=constant.basis, blip=constant.basis)
-        return bare
+        arrays = replace(self.problem, free=constant.basis, blip=constant.basis)
+        return replace(
+            self, free=constant, blip=constant, has_constant_blip=True, arrays=arrays
+        )
 
 
 def specify(
@@ -104,7 +129,7 @@ def specify(
     """Check the columns and build the designs."""
     sample = selection.sample
     treatment = read_treatment(formulas.treatment, sample, treated)
-    y = read_outcome(formulas.outcome, sample)
+    outcome = read_outcome(formulas.outcome, sample)
     known = None if propensity is None else _read_known(sample, propensity, formulas)
 
     coder = Coder(sample)
@@ -135,18 +160,23 @@ def specify(
         modelled = design(coder.columns(terms), "treatment model", 0) if terms else None
     spec = Specification(
         selection,
-        formulas.outcome.name,
-        y,
+        outcome,
         treatment,
         free,
         blip,
         modelled,
         known,
         formulas.confounders,
+        tuple(sample.partial(formulas.confounders)),
+        is_constant(blip),
         tuple(dict.fromkeys((*selection.notes, *coder.notes, *notes))),
     )
     _check_names(spec)
-    return spec
+    return spec.with_arrays()
+
+
+def is_constant(design: Design) -> bool:
+    return design.matrix.shape[1] == 1 and not np.ptp(design.matrix)
 
 
 def _names(terms: list[Term]) -> list[list[str]]:

@@ -16,7 +16,7 @@ from miwols._typing import Array, Missing
 @dataclass(frozen=True, eq=False)
 class Selection:
     """
-    The rows used, out of `offered`.
+    The `used` rows, out of those `offered`.
 
     `missing_counts` counts each confounder's missing values among the `answered`
     rows, which are those with an outcome and a treatment.
@@ -25,14 +25,15 @@ class Selection:
     sample: Sample
     missing: Missing
     sample_weights: Array | None
+    used: int
     offered: int
     answered: int
     missing_counts: dict[str, int]
     notes: tuple[Note, ...]
 
-    @property
-    def dropped(self) -> int:
-        return self.offered - len(self.sample)
+    def weighted(self, values: Array) -> Array:
+        """Multiply by the sample weights, if there are any."""
+        return values if self.sample_weights is None else values * self.sample_weights
 
 
 def select_rows(
@@ -87,7 +88,8 @@ def select_rows(
         if zeros := int((weights == 0).sum()):
             sample, weights = sample.take(weights > 0), weights[weights > 0]
             notes.append(Note(f"Dropped {count(zeros)} with a sample weight of 0."))
-    return Selection(sample, missing, weights, offered, answered, counts, tuple(notes))
+    sizes = len(sample), offered, answered
+    return Selection(sample, missing, weights, *sizes, counts, tuple(notes))
 
 
 def _require_rows(sample: Sample, message: str) -> None:

@@ -10,20 +10,36 @@ from miwols._data.labels import marks_no_value, near_twins
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, listing
 from miwols._formula.design import check_magnitude
-from miwols._formula.evaluate import Evaluator, numbers_of
+from miwols._formula.evaluate import Learned, evaluate, numbers_of
 from miwols._formula.factors import Factor
 from miwols._formula.parse import Expression
+from miwols._numerics.families import LINEAR, Family
 from miwols._typing import Array
 
 _TREATED = ("1", "1.0", "true", "yes")
 
 
 @dataclass(frozen=True, eq=False)
+class Outcome:
+    """The outcome in the rows used, and the kind of model that it gets."""
+
+    name: str
+    values: Array
+    is_binary: bool
+    family: Family = LINEAR
+
+
+@dataclass(frozen=True, eq=False)
 class Treatment:
-    """A two-level factor, control level first, and its coefficient's name."""
+    """A two-level factor, control level first; its coefficient's name; its takers."""
 
     factor: Factor
     label: str
+    treated_rows: int
+
+    @property
+    def name(self) -> str:
+        return self.factor.name
 
     @property
     def z(self) -> Array:
@@ -34,20 +50,25 @@ class Treatment:
         return self.factor.levels or ()
 
 
-def read_outcome(expression: Expression, sample: Sample) -> Array:
-    y = numbers_of(_single_column(expression, sample, "outcome"))
+def read_outcome(expression: Expression, sample: Sample) -> Outcome:
+    y = numbers_of(_single_column(expression, sample, "outcome", {}))
     if y.min() == y.max():
         raise MIWOLSError(
             f"The outcome {expression.name!r} is {y[0]:g} in every row used, so "
             "there is no effect to estimate. Check the column and any subset."
         )
     check_magnitude(expression.name, y)
-    return y
+    return Outcome(expression.name, y, is_binary(y))
+
+
+def is_binary(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
 
 
 def read_treatment(expression: Expression, sample: Sample, treated: Any) -> Treatment:
     name = expression.name
-    labels = _single_column(expression, sample, "treatment").as_labels()
+    learned: Learned = {}
+    labels = _single_column(expression, sample, "treatment", learned).as_labels()
     _check_two_levels(name, labels)
     first, second = labels.levels
     usual = [v for v in labels.levels if str(v).strip().casefold() in _TREATED]
@@ -61,12 +82,16 @@ def read_treatment(expression: Expression, sample: Sample, treated: Any) -> Trea
     levels = (first, second) if treated == second else (second, first)
     # Under codes 1 and 2 either could mean treated, so the name has to tell.
     is_plain = levels[1] in usual and levels[0] not in (2, "2")
-    factor = Factor(expression, labels.with_levels(levels).values, levels, ())
-    return Treatment(factor, name if is_plain else f"{name}[T.{levels[1]}]")
+    z = labels.with_levels(levels).values
+    label = name if is_plain else f"{name}[T.{levels[1]}]"
+    factor = Factor(expression, sample, z, levels, (), learned)
+    return Treatment(factor, label, int(z.sum()))
 
 
-def _single_column(expression: Expression, sample: Sample, role: str) -> Column:
-    value = Evaluator(expression, sample)(sample)
+def _single_column(
+    expression: Expression, sample: Sample, role: str, learned: Learned
+) -> Column:
+    value = evaluate(expression, sample, learned)
     if not isinstance(value, Column):
         raise MIWOLSError(
             f"The {role} {expression.name!r} has several columns. Give exactly one."

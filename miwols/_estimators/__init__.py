@@ -1,0 +1,1 @@
+"""The estimators, each as its equations, on arrays alone."""

@@ -1,0 +1,59 @@
+"""What every estimator answers for itself."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from miwols._estimators.problem import Problem, Solution
+from miwols._estimators.weightings import Weighting
+from miwols._numerics.influence import Statistic
+from miwols._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator(abc.ABC):
+    """
+    Estimating equations for the effect of a treatment.
+
+    `weighting` is the one that it applies, or that targets the same population.
+    """
+
+    name: str
+    weighting: Weighting
+
+    title: ClassVar[str]
+    # Whether the parameters are the outcome model's, as opposed to one average.
+    reports_coefficients: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def solve(self, problem: Problem) -> Solution:
+        """Solve the equations."""
+
+    def statistic(self, solution: Solution) -> Statistic:
+        """Give the parameters, ending with the coefficients of each row's effect."""
+        problem, coef = solution.problem, solution.coef
+        identified = np.append(problem.free.identified, problem.blip.identified)
+        return Statistic(np.where(identified, coef.value, np.nan), coef.influence)
+
+    def refit(self, problem: Problem, counts: Array) -> Solution:
+        """Solve again, with each row repeated some number of times."""
+        return self.solve(problem.resampled(counts))
+
+    @property
+    def weighting_text(self) -> str:
+        """How the summary describes the weights."""
+        return self.weighting.description
+
+    @property
+    def without_overlap(self) -> str:
+        """What it means for the estimate that some rows could only be in one arm."""
+        return "The data says nothing about the effect in these rows."
+
+
+POSITIVITY_FAILS = (
+    "Positivity fails: these rows have no counterparts in the other arm, so the "
+    "estimate extrapolates to them and is not doubly robust. Use weighting='abs', or "
+    "leave them out."
+)

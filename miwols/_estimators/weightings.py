@@ -1,0 +1,177 @@
+"""The balancing weights, each as the paper writes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from miwols._errors import MIWOLSError, count
+from miwols._estimators.treatment import TreatmentModel
+from miwols._numerics.fitted import Fitted
+from miwols._pickling import Portable
+from miwols._typing import Array, Population
+
+WeightFunction = Callable[[Array, Array], Any]
+
+
+def own_arm(z: Array, p: Fitted) -> Fitted:
+    """Give the probability of the arm that each row is in."""
+    return p.chain(np.abs(1 - z - p.value), 2 * z - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """
+    A `formula` from the treatment, the propensity and the treated share to weights.
+
+    `population` is the one to which they weight both arms, if it has a name.
+    """
+
+    name: str
+    description: str
+    population: Population | None
+    formula: Callable[[Array, Fitted, Fitted], Fitted]
+    uses_propensity: bool = True
+    uses_share: bool = False
+
+    def __call__(self, treatment: TreatmentModel) -> Fitted:
+        p = treatment.p if self.uses_propensity else treatment.share
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            weights = self.formula(treatment.z, p, treatment.share)
+        if not np.isfinite(weights.value).all():
+            raise MIWOLSError(
+                "Some rows received a treatment to which the model gives probability "
+                "0, so their weights are infinite. Check for extreme values among the "
+                "confounders, or use weighting='abs'."
+            )
+        return weights
+
+    def masses(self, p: Fitted, share: Fitted) -> tuple[Fitted, Fitted]:
+        """Give the weight that each row is expected to put on control and treatment."""
+        zeros = np.zeros(len(p.value))
+        control = (1 - p) * self.formula(zeros, p, share)
+        return control, p * self.formula(zeros + 1, p, share)
+
+    def doubts(self, treatment: TreatmentModel) -> list[str]:
+        """Say what is wrong with these weights."""
+        return []
+
+
+WEIGHTINGS = {
+    weighting.name: weighting
+    for weighting in (
+        Weighting("abs", "abs (overlap)", "overlap", lambda z, p, _: abs(z - p)),
+        Weighting(
+            "ipw", "ipw (inverse probability)", "all", lambda z, p, _: 1 / own_arm(z, p)
+        ),
+        Weighting(
+            "sipw",
+            "sipw (stabilised inverse)",
+            "all",
+            lambda z, p, share: own_arm(z, share) / own_arm(z, p),
+            uses_share=True,
+        ),
+        Weighting(
+            "unw",
+            "unw (unweighted)",
+            None,
+            lambda z, p, _: Fitted(np.ones(len(z))),
+            uses_propensity=False,
+        ),
+    )
+}
+
+
+class UserWeighting(Weighting):
+    """
+    A user's function w(z, p), the one weighting differentiated numerically.
+
+    `recorded` has a treatment model with its weights and their slopes in the
+    logit, which spare saved results from needing the function.
+    """
+
+    def __init__(
+        self,
+        function: WeightFunction,
+        recorded: tuple[TreatmentModel, Array, Array] | None = None,
+    ) -> None:
+        super().__init__("function", "the user's function", None, _Numerical(function))
+        self.function, self._recorded = function, recorded
+
+    def __call__(self, treatment: TreatmentModel) -> Fitted:
+        return _of_logit(treatment.p, *self.record(treatment))
+
+    def record(self, treatment: TreatmentModel) -> tuple[Array, Array]:
+        if self._recorded is not None and self._recorded[0] is treatment:
+            return self._recorded[1:]
+        return _Numerical(self.function).with_slope(treatment.z, treatment.p.value)
+
+    def doubts(self, treatment: TreatmentModel) -> list[str]:
+        p = treatment.p.value
+        inside = Fitted(p[(p > 1e-8) & (p < 1 - 1e-8)])
+        control, treated = (mass.value for mass in self.masses(inside, Fitted(0.5)))
+        # Up to a constant, as for 'sipw'.
+        if np.allclose(treated * control.sum(), control * treated.sum(), 1e-6, 0):
+            return []
+        return [
+            "The weighting function fails the balancing condition p*w(1, p) = "
+            "(1 - p)*w(0, p), so the estimate is not doubly robust: it is valid "
+            "only if the outcome model is right."
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserWeighting, (Portable(self.function),)
+
+
+def _of_logit(p: Fitted, value: Array, slope: Array) -> Fitted:
+    variance = p.value * (1 - p.value)
+    return p.chain(value, slope / np.where(variance > 0, variance, np.inf))
+
+
+@dataclass(frozen=True)
+class _Numerical:
+    """A user's function as a weighting's formula."""
+
+    function: WeightFunction
+
+    def __call__(self, z: Array, p: Fitted, share: Fitted) -> Fitted:
+        if not p.slopes:
+            return Fitted(self._values(z, p.value))
+        return _of_logit(p, *self.with_slope(z, p.value))
+
+    def with_slope(self, z: Array, p: Array) -> tuple[Array, Array]:
+        step, value = 1e-5, self._values(z, p)
+        if not value.any() and np.ptp(z):
+            raise MIWOLSError("The weighting function is 0 in every row. Check it.")
+        up = (self._values(z, expit(logit(p) + step)) - value) / step
+        down = (value - self._values(z, expit(logit(p) - step))) / step
+        # Next to a jump, as in trimming, only the smaller difference is a slope.
+        smaller = np.where(np.abs(up) < np.abs(down), up, down)
+        is_smooth = np.abs(up - down) <= np.abs(smaller)
+        return value, np.where(is_smooth, (up + down) / 2, smaller)
+
+    def _values(self, z: Array, p: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                raw = np.asarray(self.function(z.copy(), p.copy()), dtype=float)
+            values = np.array(np.broadcast_to(raw, z.shape))
+        except MIWOLSError:
+            raise
+        except Exception as error:
+            raise MIWOLSError(
+                f"The weighting function failed: {error!r}. It must take two arrays, "
+                "z and p, and return one weight per row."
+            ) from error
+        if bad := int((~np.isfinite(values) | (values < 0)).sum()):
+            raise MIWOLSError(
+                f"The weighting function gave {count(bad, 'weight')} that are "
+                "negative or not finite. Make it return non-negative numbers."
+            )
+        return values
+
+
+def effective_size(weights: Array) -> float:
+    """Give Kish's effective sample size: the equal weights that are as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

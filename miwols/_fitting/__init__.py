@@ -1,1 +1,0 @@
-"""Apply an estimator and a covariance to a specification."""

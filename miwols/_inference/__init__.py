@@ -1,0 +1,1 @@
+"""From influence or replicates to intervals that can be trusted."""

@@ -1,0 +1,124 @@
+"""Estimates with their covariance: intervals and tests for any contrast."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from miwols._numerics.linalg import triangular
+from miwols._typing import Array
+
+ESTIMATE_COLUMNS = ["estimate", "std_err", "ci_lower", "ci_upper", "p_value"]
+# From rows of contrasts to the t degrees of freedom of each.
+DegreesOf = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """
+    Estimates whose covariance is ``root.T @ root``.
+
+    A contrast of the root keeps twice the digits of a contrast of the covariance.
+    `df_of` is None under the normal distribution, and takes contrasts of the
+    estimates from which `contrasts` made these. `draws` come from a bootstrap.
+    """
+
+    value: Array
+    root: Array
+    df_of: DegreesOf | None = None
+    draws: Array | None = None
+    contrasts: Array | None = None
+
+    @classmethod
+    def of_draws(cls, value: Array, draws: Array) -> "Estimate":
+        """Take each estimate's variance from those of its draws that are finite."""
+        present = np.isfinite(draws)
+        counts = present.sum(axis=0)
+        mean = np.where(present, draws, 0).sum(axis=0) / np.maximum(counts, 1)
+        root = np.where(present, draws - mean, 0) / np.sqrt(np.maximum(counts - 1, 1))
+        return cls(value, root, draws=draws)
+
+    def contrast(self, rows: Array) -> "Estimate":
+        root = self.root
+        if len(root) > root.shape[1]:
+            root = triangular(root)
+        return Estimate(
+            rows @ self.value, root @ rows.T, self.df_of, None, self._original(rows)
+        )
+
+    def __getitem__(self, part: slice) -> "Estimate":
+        return Estimate(
+            self.value[part],
+            self.root[:, part],
+            self.df_of,
+            None if self.draws is None else self.draws[:, part],
+            self._original(np.eye(len(self.value))[part]),
+        )
+
+    def _original(self, rows: Array) -> Array:
+        return rows if self.contrasts is None else rows @ self.contrasts
+
+    @cached_property
+    def std_err(self) -> Array:
+        return np.linalg.norm(self.root, axis=0)
+
+    @cached_property
+    def df(self) -> Array | None:
+        if self.df_of is None:
+            return None
+        rows = np.eye(len(self.value)) if self.contrasts is None else self.contrasts
+        return self.df_of(rows)
+
+    def statistic(self, null: Array | float = 0.0) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (self.value - null) / self.std_err
+
+    @property
+    def p_value(self) -> Array:
+        tail, df = -np.abs(self.statistic()), self.df
+        return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        level, df = 1 - alpha / 2, self.df
+        quantile = special.ndtri(level) if df is None else special.stdtrit(df, level)
+        margin = quantile * self.std_err
+        return self.value - margin, self.value + margin
+
+    def columns(self, alpha: float) -> Array:
+        """Give a row of ESTIMATE_COLUMNS for each estimate."""
+        limits = self.interval(alpha)
+        return np.column_stack([self.value, self.std_err, *limits, self.p_value])
+
+    def wald(self, null: Array | float = 0.0) -> tuple[float, int, float | None]:
+        """Give the Wald statistic, its rank and the denominator's df."""
+        scale = np.where(self.std_err > 0, self.std_err, 1)
+        _, singular, axes = np.linalg.svd(self.root / scale, full_matrices=False)
+        keep = singular > 1e-9 * singular.max()
+        # Uncorrelated contrasts with unit variance, whose squares add up.
+        independent = axes[keep] / singular[keep, None] / scale
+        statistic = float(np.sum((independent @ (self.value - null)) ** 2))
+        df = self.contrast(independent).df if keep.any() else None
+        return statistic, int(keep.sum()), None if df is None else _pooled_df(df)
+
+
+def fixed_df(df: float) -> DegreesOf:
+    """Give every contrast the same degrees of freedom."""
+    return lambda contrasts: np.full(len(contrasts), float(df))
+
+
+def _pooled_df(df: Array) -> float:
+    """Match the mean of an F distribution, as Fai and Cornelius (1996) do."""
+    if df.min() <= 2 or df.min() == df.max():
+        return float(df.min())
+    expected = np.sum(df / (df - 2))
+    return float(2 * expected / (expected - len(df)))
+
+
+def estimate_frame(parts: Sequence[Estimate], index: Any, alpha: float) -> pd.DataFrame:
+    """Lay out estimates as every table of them is."""
+    values = np.vstack([part.columns(alpha) for part in parts])
+    return pd.DataFrame(values, index, ESTIMATE_COLUMNS)

@@ -1,0 +1,205 @@
+"""A specification, an estimator and a covariance: the numbers behind the results."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from miwols._errors import MIWOLSError, NoRowsError, Note, emit, listing
+from miwols._estimators.base import Estimator
+from miwols._estimators.means import POPULATIONS, difference
+from miwols._estimators.outcome import BlipError
+from miwols._estimators.problem import Solution
+from miwols._estimators.treatment import SeparationError
+from miwols._estimators.weightings import effective_size
+from miwols._inference.covariance import Covariance
+from miwols._inference.estimate import Estimate
+from miwols._numerics.influence import Influence, Statistic
+from miwols._study.specification import Specification
+from miwols._typing import Array, Population
+
+Statistics = Callable[[Solution], Sequence[Statistic]]
+Extras = Mapping[str, Callable[[Solution], Statistic]]
+# The kinds of average, each a function of a solution, a population and a mask.
+AVERAGES: dict[str, Callable[..., Statistic]] = {
+    "blip": partial(difference, augment=False),
+    "difference": partial(difference, augment=True),
+}
+
+
+@dataclass(eq=False)
+class Fit:
+    """
+    Estimates that are worked out when first asked for, and then kept by name.
+
+    A name is ``"parameters"``, ``"outcome model"``, ``"effective sizes"``, one of
+    `extras`, or a population after ``"default"`` or one of AVERAGES. Results without
+    rows live on what was kept, and have `degrees` for it. `refit` is for a solution
+    that depends on other fits.
+    """
+
+    spec: Specification
+    estimator: Estimator
+    covariance: Covariance
+    values: dict[str, Array] = field(default_factory=dict)
+    spreads: dict[str, Array] = field(default_factory=dict)
+    degrees: dict[str, Array] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+    refit: Callable[[Array], Solution] | None = None
+    extras: Extras = field(default_factory=dict)
+
+    def run(self) -> "Fit":
+        """Measure the parameters, with all that costs nothing more to measure now."""
+        names = self.first_names
+        spreads, self.covariance = self._measure(self.statistics(names))
+        self.spreads.update(zip(names, spreads, strict=True))
+        return self
+
+    @property
+    def first_names(self) -> list[str]:
+        return self.lasting_names if self.covariance.refits else ["parameters"]
+
+    @property
+    def lasting_names(self) -> list[str]:
+        """The estimates that need neither more replicates nor the rows."""
+        has_overlap = self.spec.has_propensity
+        populations = (over for over in POPULATIONS if over != "overlap" or has_overlap)
+        return [
+            "parameters",
+            *(f"default {over}" for over in populations),
+            *self.extras,
+        ]
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The solved equations. A numerical failure is told in the user's terms."""
+        spec = self.spec
+        try:
+            return self.estimator.solve(spec.problem)
+        except SeparationError as error:
+            assert spec.propensity is not None
+            pull = np.abs(error.direction) * spec.propensity.matrix.std(axis=0)
+            leading = [i for i in np.argsort(-pull) if pull[i] >= 0.2 * pull.max()]
+            names = listing(spec.propensity.names[i] for i in leading)
+            raise MIWOLSError(
+                f"Complete separation: the treatment model predicts "
+                f"{spec.treatment.name!r} perfectly, mainly from {names}, so no "
+                "treated and untreated rows are comparable. Remove any term that "
+                "records the treatment itself, or use fewer terms."
+            ) from None
+        except BlipError as error:
+            lost = listing(spec.blip_names[i] for i in error.columns)
+            raise MIWOLSError(
+                f"The blip term {lost} cannot be "
+                "estimated: the rows that would inform it are all in one arm, or the "
+                "confounders already determine their treatment. Remove the term from "
+                "blip=, merge levels, or leave those rows out with subset=."
+            ) from None
+
+    @property
+    def weights(self) -> Array:
+        """The balancing weights times any sample weights."""
+        return self.spec.selection.weighted(self.solution.balancing)
+
+    def statistics(self, names: Sequence[str]) -> Statistics:
+        """Give a function that computes named statistics, free of formula work."""
+        return partial(_named, self.estimator, self.extras, names)
+
+    def value(self, name: str) -> Array:
+        if name not in self.values:
+            self.values[name] = self.statistics([name])(self.solution)[0].value
+        return self.values[name]
+
+    def influence(self, name: str) -> Influence:
+        return self.statistics([name])(self.solution)[0].influence()
+
+    def estimate(self, name: str) -> Estimate:
+        statistic = Statistic(self.value(name), partial(self.influence, name))
+        if name not in self.spreads:
+            [self.spreads[name]] = self._further(self.statistics([name]))
+        found = self.covariance.estimate(statistic, self.spreads[name], self.spec.shape)
+        if name in self.degrees:
+            return replace(found, df_of=partial(_recorded_df, self.degrees[name]))
+        return found
+
+    def estimates(self, statistics: Statistics) -> list[Estimate]:
+        """Estimate further statistics of the solution, without keeping them."""
+        pairs = zip(statistics(self.solution), self._further(statistics), strict=True)
+        return [self.covariance.estimate(*pair, self.spec.shape) for pair in pairs]
+
+    def _further(self, statistics: Statistics) -> list[Array]:
+        spreads, done = self._measure(statistics)
+        emit(note for note in done.notes if note not in self.covariance.notes)
+        return spreads
+
+    def _measure(self, statistics: Statistics) -> tuple[list[Array], Covariance]:
+        found = statistics(self.solution)
+        refit = self.refit or partial(self.estimator.refit, self.spec.problem)
+        replicate = partial(_replicate, refit, statistics)
+        return self.covariance.measure(found, replicate, self.spec.shape)
+
+    def average(self, over: Population) -> Estimate:
+        return self.estimate(f"default {over}")
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.spec.param_names(self.estimator)
+
+    @property
+    def causal(self) -> slice:
+        """Where the causal coefficients are in `params`."""
+        start = len(self.spec.free.columns) * self.estimator.reports_coefficients
+        return slice(start, len(self.param_names))
+
+    @cached_property
+    def params(self) -> Estimate:
+        return self.estimate("parameters")[: len(self.param_names)]
+
+    @cached_property
+    def blip(self) -> Estimate:
+        """The coefficients that give each row's effect from the blip design."""
+        return self.estimate("parameters")[-len(self.spec.blip.columns) :]
+
+
+def _named(
+    estimator: Estimator, extras: Extras, names: Sequence[str], solution: Solution
+) -> list[Statistic]:
+    def statistic(name: str) -> Statistic:
+        if name == "parameters":
+            if not solution.problem.blip.identified.all():
+                raise MIWOLSError("The replicate lacks a level of the blip.")
+            return estimator.statistic(solution)
+        if name == "outcome model":
+            return solution.coef
+        if name == "effective sizes":
+            problem = solution.problem
+            weights = solution.balancing * problem.sample_weights
+            sizes = [
+                effective_size(weights * arm) for arm in (1 - problem.z, problem.z)
+            ]
+            return Statistic(np.array(sizes), Influence)
+        if name in extras:
+            return extras[name](solution)
+        kind, over = name.rsplit(" ", 1)
+        return average_of(estimator, kind)(solution, over)
+
+    return [statistic(name) for name in names]
+
+
+def average_of(estimator: Estimator, kind: str) -> Callable[..., Statistic]:
+    if kind == "default":
+        kind = "blip" if estimator.reports_coefficients else "difference"
+    return AVERAGES[kind]
+
+
+def _replicate(
+    refit: Callable[[Array], Solution], statistics: Statistics, counts: Array
+) -> Array:
+    return np.concatenate([statistic.value for statistic in statistics(refit(counts))])
+
+
+def _recorded_df(df: Array, contrasts: Array) -> Array:
+    if np.count_nonzero(contrasts, axis=1).max(initial=0) > 1:
+        raise NoRowsError("This needs the rows, for its own degrees of freedom.")
+    return df[np.abs(contrasts).argmax(axis=1)]

@@ -1,0 +1,39 @@
+"""Every covariance by its name, and the arguments of fit() that choose one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, check_flag, check_keywords, check_option
+from miwols._inference.bootstrap import Bootstrap
+from miwols._inference.covariance import Covariance
+from miwols._inference.sandwich import HC0, HC1, HC2, HC3, Clustered
+
+COVARIANCES: dict[str, type[Covariance]] = {
+    "HC0": HC0,
+    "HC1": HC1,
+    "HC2": HC2,
+    "HC3": HC3,
+    "cluster": Clustered,
+    "bootstrap": Bootstrap,
+}
+
+
+def choose_covariance(
+    sample: Sample,
+    cov_type: Any,
+    cov_kwds: Mapping[str, Any] | None,
+    use_t: bool | None,
+    adjust_propensity: bool,
+) -> Covariance:
+    spellings = {name.casefold(): name for name in COVARIANCES}
+    cov_type = spellings.get(str(cov_type).casefold(), cov_type)
+    check_option("cov_type", cov_type, COVARIANCES)
+    use_t = use_t is not None and check_flag("use_t", use_t)
+    stacked = check_flag("adjust_propensity", adjust_propensity)
+    options = {} if cov_kwds is None else cov_kwds
+    if not isinstance(options, Mapping):
+        raise MIWOLSError("cov_kwds must be a dict, as in {'groups': 'clinic'}.")
+    kind = COVARIANCES[cov_type]
+    check_keywords(options, kind.keywords, f"cov_kwds for cov_type={cov_type!r}")
+    return kind.of(sample, options, use_t, stacked)

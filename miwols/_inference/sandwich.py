@@ -1,0 +1,159 @@
+"""The sandwich covariances: sums of squares of influence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse
+
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, check_flag
+from miwols._inference.covariance import Covariance, Replicate, Shape, read_groups
+from miwols._inference.degrees import satterthwaite
+from miwols._inference.estimate import DegreesOf, Estimate, fixed_df
+from miwols._numerics.influence import Influence, Statistic
+from miwols._numerics.linalg import gram_root, row_blocks
+from miwols._typing import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HC0(Covariance):
+    """The plain sandwich. Its spread is a square root of the covariance."""
+
+    stacked: bool = True
+    use_t: bool = False
+
+    # Each residual is divided by this power of one less its leverage.
+    power: ClassVar[float] = 0.0
+
+    @classmethod
+    def of(
+        cls, sample: Sample, options: Mapping[str, Any], use_t: bool, stacked: bool
+    ) -> Self:
+        return cls(stacked=stacked, use_t=use_t)
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def measure(
+        self, statistics: Sequence[Statistic], replicate: Replicate, shape: Shape
+    ) -> tuple[list[Array], Self]:
+        return [self.spread(statistic, shape) for statistic in statistics], self
+
+    def spread(self, statistic: Statistic, shape: Shape) -> Array:
+        influence = statistic.influence()
+        if not self.stacked:
+            influence = influence.where(lambda model: model.kind != "propensity")
+        return self.root(influence) * np.sqrt(self._factor(*shape))
+
+    def estimate(self, statistic: Statistic, spread: Array, shape: Shape) -> Estimate:
+        df_of = self._df_of(statistic, *shape) if self.use_t else None
+        return Estimate(statistic.value, spread, df_of)
+
+    def details(self, weights: str | None) -> list[str]:
+        if weights is None:
+            return []
+        return [
+            "stacked" if self.stacked and weights == "estimated" else "weights known"
+        ]
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"adjust_propensity": self.stacked} | super().facts
+
+    def root(self, influence: Influence) -> Array:
+        """Give a square root of the covariance, before any small-sample factor."""
+        return gram_root(
+            lambda: influence.blocks(lambda model: model.inflated(self.power)),
+            influence.width,
+        )
+
+    def _factor(self, rows: int, width: int) -> float:
+        return 1.0
+
+    def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
+        return fixed_df(rows - width)
+
+
+class HC1(HC0):
+    """With statsmodels' factor for the number of coefficients."""
+
+    def _factor(self, rows: int, width: int) -> float:
+        return rows / (rows - width)
+
+
+class HC2(HC0):
+    """Unbiased for a linear model with equal variances."""
+
+    power = 0.5
+
+    @property
+    def has_own_df(self) -> bool:
+        return self.use_t
+
+    def details(self, weights: str | None) -> list[str]:
+        return super().details(weights) + ["Satterthwaite t"] * self.use_t
+
+    def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
+        return lambda contrasts: satterthwaite(statistic.influence(), contrasts)
+
+
+class HC3(HC0):
+    """Close to the jackknife."""
+
+    power = 1.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clustered(HC0):
+    """The sandwich of each cluster's total influence."""
+
+    groups: Array
+    clusters: int
+    use_correction: bool = True
+
+    name = "cluster"
+    keywords = ("groups", "use_correction")
+
+    @classmethod
+    def of(
+        cls, sample: Sample, options: Mapping[str, Any], use_t: bool, stacked: bool
+    ) -> Self:
+        if not (groups := read_groups(sample, options.get("groups"))):
+            raise MIWOLSError(
+                f"cov_type={cls.name!r} needs the clusters: give "
+                "cov_kwds={'groups': 'clinic'}."
+            )
+        correct = check_flag("use_correction", options.get("use_correction", True))
+        return cls(stacked=stacked, use_t=use_t, use_correction=correct, **groups)
+
+    def root(self, influence: Influence) -> Array:
+        sums = np.zeros((self.clusters, influence.width))
+        blocks = influence.blocks(lambda model: model.values)
+        for rows, block in zip(row_blocks(len(self.groups)), blocks, strict=True):
+            present, local = np.unique(self.groups[rows], return_inverse=True)
+            entries = np.ones(len(local)), (local, np.arange(len(local)))
+            sums[present] += scipy.sparse.csr_array(entries) @ block
+        return gram_root(lambda: [sums], influence.width)
+
+    def _factor(self, rows: int, width: int) -> float:
+        if not self.use_correction:
+            return 1.0
+        return self.clusters / (self.clusters - 1) * (rows - 1) / (rows - width)
+
+    def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
+        return fixed_df(self.clusters - 1)
+
+
+def plain_sandwich(like: Covariance) -> HC0:
+    """Give the simplest sandwich that respects another covariance's clusters."""
+    if like.groups is None or like.clusters is None:
+        return HC0()
+    return Clustered(groups=like.groups, clusters=like.clusters)
+
+
+def under(sandwich: HC0, statistic: Statistic, shape: Shape) -> Estimate:
+    """Measure a statistic's spread and add inference, in one step."""
+    return sandwich.estimate(statistic, sandwich.spread(statistic, shape), shape)

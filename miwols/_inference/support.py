@@ -1,0 +1,65 @@
+"""What the user should know about a fit before trusting its intervals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from miwols._errors import Note, count, listing
+from miwols._inference.degrees import effective_df, rests_on_exact_fit
+from miwols._inference.fit import Fit
+from miwols._numerics.linalg import decompose
+
+# Below these, intervals from the normal distribution are noticeably too short.
+_FEW_DF, _FEW_CLUSTERS = 50, 30
+
+
+def checked(fit: Fit) -> Fit:
+    """Give the fit its notes."""
+    warnings = (Note(text, warns=True) for text in _model_troubles(fit))
+    fit.notes = (*warnings, *_interval_troubles(fit), *fit.covariance.notes)
+    return fit
+
+
+def _model_troubles(fit: Fit) -> Iterator[str]:
+    problem, design = fit.spec.problem, fit.spec.propensity
+    separated = problem.treatment.separated
+    if design is not None and separated.any():
+        involved = np.abs(decompose(design.matrix[~separated]).null_space).sum(axis=1)
+        pairs = zip(design.columns, involved, strict=True)
+        names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
+        yield (
+            f"Quasi-separation: {names} predicts the treatment perfectly in "
+            f"{count(separated.sum())}. {fit.estimator.without_overlap}"
+        )
+    yield from fit.estimator.weighting.doubts(problem.treatment)
+    if np.abs(fit.solution.residuals.values).max() < 1e-11 * np.ptp(problem.y.value):
+        yield (
+            "The model fits the outcome exactly, so the standard errors are only "
+            "rounding error. Check that no confounder is computed from the outcome."
+        )
+
+
+def _interval_troubles(fit: Fit) -> Iterator[Note]:
+    influence, covariance = fit.influence("parameters"), fit.covariance
+    effects = influence @ np.eye(influence.width)[:, fit.causal]
+    if (exact := rests_on_exact_fit(effects)).any():
+        names = np.array(fit.param_names)[fit.causal][exact]
+        text = (
+            f"The estimate of {listing(names, quote=False)} rests on a row that "
+            "the model fits exactly, such as the only treated row of a level, so "
+            "its standard error is too small. Merge levels or simplify the blip."
+        )
+        yield Note(text, warns=True)
+    if covariance.clusters is not None:
+        if covariance.clusters < _FEW_CLUSTERS:
+            yield Note(
+                f"With only {count(covariance.clusters, 'cluster')} the intervals may "
+                "be too short; cov_type='cluster' with use_t=True widens them."
+            )
+    elif not covariance.has_own_df and (
+        (df := effective_df(effects, _FEW_DF).min()) < _FEW_DF
+    ):
+        yield Note(
+            f"An effect has only about {df:.0f} effective degrees of freedom, so these "
+            'intervals may be too short. Use fit(cov_type="HC2", use_t=True).'
+        )

@@ -1,0 +1,154 @@
+"""Maximum likelihood by Newton's method, with the limit taken under separation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from miwols._errors import MIWOLSError
+from miwols._numerics.basis import Basis
+from miwols._numerics.families import Binomial
+from miwols._numerics.linalg import cross, decompose, inverse, take_rows
+from miwols._typing import Array
+
+_MAX_STEPS = 100
+# The rows looked at before deciding whether a shortcut is worth a full pass.
+_SCREEN = 4096
+# The linear predictor that stands for infinity: a probability within 1e-13 of 0 or 1.
+LIMIT = 30.0
+
+
+class ConvergenceError(MIWOLSError):
+    """Newton's method failed. The caller knows which model to name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """
+    The maximum of a likelihood.
+
+    `separated` marks the rows whose response is predicted perfectly. The other
+    rows alone determine `coef`, the coefficients of `basis.matrix`, and `eta`, the
+    linear predictor.
+    """
+
+    basis: Basis
+    coef: Array
+    eta: Array
+    covariance: Array
+    separated: Array
+
+
+def maximise(family: Binomial, basis: Basis, y: Array, weights: Array) -> Maximum:
+    """Maximise the likelihood, on the rows for which it has a finite maximum."""
+    separated = _one_sided(basis.design, family.edge(y))
+    while len(rows := np.flatnonzero(~separated)):
+        is_whole = len(rows) == len(y)
+        data = (
+            (basis, y, weights)
+            if is_whole
+            else (basis.on(rows), y[rows], weights[rows])
+        )
+        found = _newton(family, *data, *_start(family, *data))
+        if found.separated.any():
+            separated[rows] = found.separated
+        elif is_whole:
+            return found
+        else:
+            working = found.basis.extended(basis.design)
+            eta = working.matrix @ found.coef
+            return replace(found, basis=working, eta=eta, separated=separated)
+    nothing = basis.on(rows).extended(basis.design)
+    return Maximum(nothing, np.zeros(0), np.zeros(len(y)), np.eye(0), separated)
+
+
+def _one_sided(matrix: Array, edge: Array) -> Array:
+    """
+    Mark the rows that one column separates by itself, as a rare level's dummy does.
+
+    Newton's method would find them too, but in twenty steps.
+    """
+    found = np.zeros(len(edge), dtype=bool)
+    head = matrix[:_SCREEN].T * edge[:_SCREEN]
+    for i in np.flatnonzero(head.min(axis=1) * head.max(axis=1) >= 0):
+        signed = matrix[:, i] * edge
+        if signed.min() * signed.max() >= 0 and not matrix[edge == 0, i].any():
+            found |= signed != 0
+    return found
+
+
+def _start(
+    family: Binomial, basis: Basis, y: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Start a large fit from a small one: to the distinct rows, or to every eighth."""
+    matrix = basis.matrix
+    zeros = np.zeros(matrix.shape[1]), np.zeros(len(y))
+    if len(y) < 8 * _SCREEN:
+        return zeros
+    # Equal rows have equal projections. Should others too, only time is lost.
+    keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y
+    if len(np.unique(keys[:_SCREEN])) < 0.9 * _SCREEN:
+        codes, distinct = pd.factorize(keys)
+        rows, weights = np.empty(len(distinct), np.intp), np.bincount(codes, weights)
+        rows[codes] = np.arange(len(y))
+    else:
+        rows, weights = np.arange(0, len(y), 8), weights[::8]
+    few = replace(
+        basis, design=take_rows(basis.design, rows), matrix=take_rows(matrix, rows)
+    )
+    try:
+        found = _newton(family, few, y[rows], weights, zeros[0], np.zeros(len(rows)))
+    except ConvergenceError:
+        return zeros
+    # A far start, as for an outlier that the small fit missed, can stall Newton.
+    eta = matrix @ found.coef
+    return (
+        zeros if found.separated.any() or np.abs(eta).max() > 15 else (found.coef, eta)
+    )
+
+
+def _newton(
+    family: Binomial, basis: Basis, y: Array, weights: Array, coef: Array, eta: Array
+) -> Maximum:
+    """Climb to the maximum, or stop short on finding some separated rows."""
+    matrix, edge, total = basis.matrix, family.edge(y), weights.sum()
+    for _ in range(_MAX_STEPS):
+        resid, variance = family.misfit(y, eta)
+        covariance = inverse(cross(matrix, weights * variance, matrix))
+        if covariance is None:
+            break
+        score = matrix.T @ (weights * resid)
+        step = covariance @ score
+        change = matrix @ step
+        largest, gain = np.abs(change).max(), score @ step / total
+        if largest < 1e-7 or (gain < 1e-20 and largest < 1e-4):
+            none = np.zeros(len(y), dtype=bool)
+            return Maximum(basis, coef + step, eta + change, covariance, none)
+        if gain < 1e-9 and largest > 0.1:
+            # The likelihood is flat, yet some predictors keep growing.
+            suspects = (edge * change > 1e-3) & (np.abs(resid) < 1e-4)
+            if (found := _separated(basis.design, suspects)).any():
+                return Maximum(basis, coef, eta, covariance, found)
+        length = _step_length(family, y, weights, eta, change) if largest > 1 else 1.0
+        coef, eta = coef + length * step, eta + length * change
+        if (edge * eta).min() > 0:
+            return Maximum(basis, coef, eta, covariance, edge != 0)
+    raise ConvergenceError
+
+
+def _step_length(
+    family: Binomial, y: Array, weights: Array, eta: Array, change: Array
+) -> float:
+    """Halve a long step until it raises the likelihood."""
+    length, current = 1.0, weights @ family.loss(y, eta)
+    bound = current + 1e-12 * abs(current)
+    while weights @ family.loss(y, eta + length * change) > bound and length > 1e-9:
+        length /= 2
+    return length
+
+
+def _separated(matrix: Array, suspects: Array) -> Array:
+    """Confirm the suspects that have a direction of the design to themselves."""
+    null = decompose(matrix[~suspects]).null_space
+    is_off = np.abs(matrix @ null) > 1e-8 * (np.abs(matrix) @ np.abs(null))
+    return suspects & is_off.any(axis=1)

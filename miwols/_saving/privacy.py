@@ -1,0 +1,62 @@
+"""Keep out of a saved file the tables that a user's function can see."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.sample import Sample
+from miwols._errors import listing, warn
+from miwols._pickling import swapped
+from miwols._saving.values import Unavailable
+
+
+def without_tables(
+    value: Any,
+    owner: str,
+    sample: Sample,
+    has_rows: bool = True,
+    serves: Callable[[Any], bool] = lambda narrowed: False,
+) -> Any:
+    """
+    Cut the study's tables inside a value down to the columns used, or warn.
+
+    `serves` tells whether the narrowed value still does its job. With no rows to be
+    saved, such a table goes altogether.
+    """
+    if not len(sample):
+        return value
+    found: list[Any] = []
+
+    def is_study_data(part: Any) -> bool:
+        if isinstance(part, pd.Series | np.ndarray):
+            return not has_rows and part.shape[:1] >= (len(sample),)
+        names = _column_names(part)
+        is_wider = not has_rows or not set(names) <= set(sample.columns)
+        return is_wider and not set(names).isdisjoint(sample.columns)
+
+    def narrow(table: Any) -> Any:
+        found.append(table)
+        if not (has_rows and isinstance(table, pd.DataFrame)):
+            return Unavailable.because("it needs rows that were removed")
+        used = [str(name) in sample.columns for name in table]
+        return table.loc[:, used].reset_index(drop=True)
+
+    narrowed = swapped(value, is_study_data, narrow)
+    if not found or serves(narrowed):
+        return narrowed if found else value
+    cure = "Compute the term as a column of the data before fitting."
+    if not has_rows:
+        warn(f"{owner} uses rows that were removed, so it cannot predict. {cure}")
+        return narrowed
+    names = dict.fromkeys(name for table in found for name in _column_names(table))
+    warn(f"{owner} needs a whole table, so the file holds {listing(names)}. {cure}")
+    return value
+
+
+def _column_names(part: Any) -> list[str]:
+    is_table = isinstance(part, pd.DataFrame) or hasattr(type(part), "to_pandas")
+    if not is_table:
+        return []
+    return list(map(str, getattr(part, "column_names", getattr(part, "columns", ()))))

@@ -1,0 +1,348 @@
+"""
+Saved format 2: every field that is written, and how it is read.
+
+A reader's keywords are its record's fields. To save something new, add a keyword
+with a default that older files can take, and write it only where it is used: a
+release that meets a field it lacks then asks for an upgrade, and never guesses.
+Changing or removing a field needs a new version and a migration.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.columns import Column
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, Note
+from miwols._estimators.base import Estimator
+from miwols._estimators.registry import ESTIMATORS, regression
+from miwols._estimators.weightings import UserWeighting
+from miwols._formula.design import Design, build
+from miwols._formula.factors import Factor
+from miwols._formula.parse import Expression
+from miwols._formula.terms import DesignColumn
+from miwols._inference.bootstrap import Bootstrap
+from miwols._inference.fit import Fit
+from miwols._inference.options import COVARIANCES
+from miwols._numerics.basis import Basis
+from miwols._saving.privacy import without_tables
+from miwols._study.responses import Outcome, Treatment
+from miwols._study.selection import Selection
+from miwols._study.specification import Specification
+from miwols._typing import Array
+
+Record = dict[str, Any]
+_COVARIANCE_FIELDS = (
+    *("groups", "clusters", "stacked", "use_t", "use_correction"),
+    *("seeds", "units", "size", "n_jobs", "progress", "failed"),
+)
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, KeyError) as error:
+        raise MIWOLSError(
+            f"This file holds something that this miwols does not know ({error}). "
+            "Upgrade miwols to open it."
+        ) from error
+
+
+def _per_row(values: Any, has_rows: bool) -> Any:
+    return values if has_rows or values is None else values[:0]
+
+
+def write_model(
+    specs: Sequence[Specification], estimator: Estimator, has_rows: bool = True
+) -> Record:
+    """Describe one stage or several, which share their rows."""
+    has_rows = has_rows and specs[0].arrays is not None
+    selection, function = specs[0].selection, None
+    if isinstance(estimator.weighting, UserWeighting) and has_rows:
+        function = estimator.weighting.function
+        function = without_tables(function, "The weighting function", selection.sample)
+    return {
+        "estimator": estimator.name,
+        "weighting_function": function,
+        "has_rows": has_rows,
+        "rows": _write_rows(selection, has_rows),
+        "stages": [_write_stage(spec, has_rows) for spec in specs],
+    }
+
+
+@_reading()
+def read_model(
+    *, estimator: str, weighting_function: Any, has_rows: bool, rows: Any, stages: Any
+) -> tuple[list[Specification], Estimator]:
+    selection = read_rows(**rows)
+    specs = [_read_stage(selection, **stage) for stage in stages]
+    if has_rows:
+        specs = [spec.with_arrays() for spec in specs]
+    if estimator == "function":
+        return specs, regression(UserWeighting(weighting_function))
+    return specs, ESTIMATORS[estimator]
+
+
+def _write_rows(selection: Selection, has_rows: bool) -> Record:
+    sample = selection.sample
+    return {
+        "index": sample.full_index if has_rows else pd.RangeIndex(0),
+        "positions": _per_row(sample.rows, has_rows),
+        "columns": {
+            name: {
+                "kind": column.kind,
+                "values": _per_row(column.values, has_rows),
+                # Only a category's levels are a definition; others are the rows' own.
+                "levels": _per_row(
+                    column.levels, has_rows or column.kind == "category"
+                ),
+                "ordered": column.ordered,
+                "dtype": column.dtype,
+            }
+            for name, column in sample.columns.items()
+        },
+        "missing": selection.missing,
+        "sample_weights": _per_row(selection.sample_weights, has_rows),
+        "sizes": (selection.used, selection.offered, selection.answered),
+        "missing_counts": selection.missing_counts,
+        "notes": _write_notes(selection.notes),
+    }
+
+
+def read_rows(
+    *,
+    index: pd.Index,
+    positions: Array,
+    columns: dict[str, Record],
+    missing: Any,
+    sample_weights: Array | None,
+    sizes: tuple[int, int, int],
+    missing_counts: dict[str, int],
+    notes: Any,
+) -> Selection:
+    read = {name: Column(name, **column) for name, column in columns.items()}
+    sample = Sample(index, positions, read)
+    return Selection(
+        sample, missing, sample_weights, *sizes, missing_counts, _read_notes(notes)
+    )
+
+
+def _write_stage(spec: Specification, has_rows: bool) -> Record:
+    used = (factor for design in spec.designs for factor in design.factors)
+    factors = list(dict.fromkeys([spec.treatment.factor, *used]))
+    places = {factor: i for i, factor in enumerate(factors)}
+    roles = {"free": spec.free, "blip": spec.blip, "treatment": spec.propensity}
+    return {
+        "outcome": {
+            "name": spec.outcome.name,
+            "values": _per_row(spec.outcome.values, has_rows),
+            "is_binary": spec.outcome.is_binary,
+        },
+        "treatment": {
+            "factor": 0,
+            "label": spec.treatment.label,
+            "treated_rows": spec.treatment.treated_rows,
+        },
+        "factors": [_write_factor(factor, has_rows) for factor in factors],
+        "designs": [_write_design(design, places) for design in spec.designs],
+        "roles": {role: spec.designs.index(d) for role, d in roles.items() if d},
+        "known_propensity": _per_row(spec.known_propensity, has_rows),
+        "confounders": spec.confounders,
+        "partial": spec.partial,
+        "has_constant_blip": spec.has_constant_blip,
+        "notes": _write_notes(spec.notes),
+    }
+
+
+def _read_stage(
+    selection: Selection,
+    *,
+    outcome: Record,
+    treatment: Record,
+    factors: list[Record],
+    designs: list[Record],
+    roles: dict[str, int],
+    known_propensity: Array | None,
+    confounders: tuple[str, ...],
+    partial: tuple[str, ...],
+    has_constant_blip: bool,
+    notes: Any,
+) -> Specification:
+    sample = selection.sample
+    pool = [read_factor(sample, **factor) for factor in factors]
+    built = [_read_design(pool, len(sample), **design) for design in designs]
+    return Specification(
+        selection,
+        _read_outcome(**outcome),
+        _read_treatment(pool, **treatment),
+        *_read_roles(**{role: built[i] for role, i in roles.items()}),
+        known_propensity,
+        confounders,
+        partial,
+        has_constant_blip,
+        _read_notes(notes),
+    )
+
+
+def _read_outcome(*, name: str, values: Array, is_binary: bool) -> Outcome:
+    return Outcome(name, values, is_binary)
+
+
+def _read_treatment(
+    pool: list[Factor], *, factor: int, label: str, treated_rows: int
+) -> Treatment:
+    return Treatment(pool[factor], label, treated_rows)
+
+
+def _read_roles(
+    *, free: Design, blip: Design, treatment: Design | None = None
+) -> tuple[Design, Design, Design | None]:
+    return free, blip, treatment
+
+
+def _write_factor(factor: Factor, has_rows: bool) -> Record:
+    expression = factor.expression
+
+    def serves(outside: Any) -> bool:
+        changed = replace(expression, namespace=outside[0])
+        return replace(factor, expression=changed, learned=outside[1]).is_reproduced()
+
+    namespace, learned = expression.namespace, factor.learned
+    if namespace:
+        namespace, learned = without_tables(
+            (namespace, learned), repr(factor.name), factor.sample, has_rows, serves
+        )
+    return {
+        "name": expression.name,
+        "code": expression.code,
+        "variables": expression.variables,
+        "masks": expression.masks,
+        "coding": expression.coding,
+        "namespace": namespace,
+        "learned": learned,
+        "values": _per_row(factor.values, has_rows),
+        "levels": factor.levels,
+        "partial": factor.partial,
+        "is_rowwise": has_rows or factor.check_rowwise(),
+    }
+
+
+def read_factor(
+    sample: Sample,
+    *,
+    name: str,
+    code: str,
+    variables: tuple[str, ...],
+    masks: Any,
+    coding: str | None,
+    namespace: Record,
+    learned: dict[int, Record],
+    values: Array,
+    levels: tuple[Any, ...] | None,
+    partial: tuple[str, ...],
+    is_rowwise: bool,
+) -> Factor:
+    expression = Expression(name, code, variables, masks, coding, namespace)
+    return Factor(
+        expression, sample, values, levels, partial, learned, None, is_rowwise
+    )
+
+
+def _write_design(design: Design, places: dict[Factor, int]) -> Record:
+    def written(columns: Sequence[DesignColumn]) -> list[tuple[Any, ...]]:
+        return [
+            (c.name, c.term, [(places[f], part) for f, part in c.parts], c.origin)
+            for c in columns
+        ]
+
+    return {
+        "columns": written(design.columns),
+        "omitted": written(design.omitted),
+        "aliases": design.aliases,
+        "sizes": design.sizes,
+    }
+
+
+def _read_design(
+    pool: list[Factor],
+    rows: int,
+    *,
+    columns: Any,
+    omitted: Any,
+    aliases: Array,
+    sizes: Array | None,
+) -> Design:
+    def read(written: Any) -> tuple[DesignColumn, ...]:
+        return tuple(
+            DesignColumn(name, term, tuple((pool[i], p) for i, p in parts), origin)
+            for name, term, parts, origin in written
+        )
+
+    kept = read(columns)
+    matrix = build(kept, rows)
+    if sizes is None:
+        sizes = np.sqrt(np.mean(matrix**2, axis=0))
+    return Design(kept, read(omitted), aliases, sizes, Basis.of(matrix))
+
+
+def write_fit(fit: Fit, has_rows: bool = True) -> Record:
+    """Describe the estimates. Without rows, first work out those that must last."""
+    recorded, degrees, weighting = None, fit.degrees, fit.estimator.weighting
+    if fit.spec.arrays is not None:
+        for name in "parameters", "outcome model", "effective sizes":
+            fit.value(name)
+        if not has_rows:
+            kept = {name: fit.estimate(name).df for name in fit.lasting_names}
+            own = fit.covariance.has_own_df
+            degrees = {name: df for name, df in kept.items() if own and df is not None}
+        elif isinstance(weighting, UserWeighting):
+            recorded = weighting.record(fit.spec.problem.treatment)
+    covariance = {
+        name: getattr(fit.covariance, name)
+        for name in _COVARIANCE_FIELDS
+        if hasattr(fit.covariance, name)
+    }
+    covariance["groups"] = _per_row(covariance["groups"], has_rows)
+    return {
+        "cov_type": fit.covariance.name,
+        "covariance": covariance,
+        "values": fit.values,
+        "spreads": fit.spreads,
+        "degrees": degrees,
+        "notes": _write_notes(fit.notes),
+        "recorded_weights": recorded,
+    }
+
+
+@_reading()
+def read_fit(
+    spec: Specification,
+    estimator: Estimator,
+    *,
+    cov_type: str,
+    covariance: Record,
+    values: dict[str, Array],
+    spreads: dict[str, Array],
+    degrees: dict[str, Array],
+    notes: Any,
+    recorded_weights: tuple[Array, Array] | None,
+) -> Fit:
+    kind = (COVARIANCES | {"m-out-of-n": Bootstrap})[cov_type]
+    if recorded_weights and isinstance(estimator.weighting, UserWeighting):
+        recorded = spec.problem.treatment, *recorded_weights
+        estimator = regression(UserWeighting(estimator.weighting.function, recorded))
+    chosen = kind(**covariance)
+    return Fit(spec, estimator, chosen, values, spreads, degrees, _read_notes(notes))
+
+
+def _write_notes(notes: Sequence[Note]) -> list[tuple[str, bool]]:
+    return [(note.text, note.warns) for note in notes]
+
+
+def _read_notes(notes: list[tuple[str, bool]]) -> tuple[Note, ...]:
+    return tuple(Note(*note) for note in notes)
