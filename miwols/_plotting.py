@@ -47,6 +47,24 @@ def label_rows(ax: Axes, labels: Any) -> None:
     ax.set_axisbelow(True)
 
 
+def log_axis(ax: Axes) -> None:
+    """Give ratios a logarithmic x axis, labelled in plain numbers."""
+    from matplotlib import ticker
+
+    class Round(ticker.Locator):
+        def __call__(self) -> Any:
+            low, high = ax.get_xlim()
+            if high < 4 * low:
+                return ticker.MaxNLocator(5).tick_values(low, high)
+            steps = (1, 2, 5) if high < 200 * low else (1,)
+            return ticker.LogLocator(subs=steps).tick_values(low, high)
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(Round())
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
 def legend_above(ax: Axes) -> None:
     """Put the legend where it can hide no data."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)

@@ -7,4 +7,5 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Missing: TypeAlias = Literal["indicator", "pattern", "drop", "raise"]
 CovType: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"]
+Scale: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
 Population: TypeAlias = Literal["all", "treated", "untreated", "overlap"]

@@ -4,7 +4,7 @@ import hypothesis
 import pytest
 
 import miwols
-from tests.helpers import make_frame
+from tests.helpers import make_frame, with_events
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 hypothesis.settings.register_profile(
@@ -21,6 +21,11 @@ hypothesis.settings.load_profile("quick")
 @pytest.fixture
 def frame():
     return make_frame()
+
+
+@pytest.fixture
+def events():
+    return with_events(make_frame())
 
 
 @pytest.fixture

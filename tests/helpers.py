@@ -15,6 +15,7 @@ NHEFS_TERMS = (
     " + alcoholhowmuch"
 )
 METHODS = ["abs", "ipw", "sipw", "unw", "gest", "aipw"]
+EVERY_METHOD = [*METHODS, "att", "atc"]
 
 
 def make_frame(n=400, seed=0):
@@ -29,6 +30,25 @@ def make_frame(n=400, seed=0):
     for name, share in ("x", 0.3), ("v", 0.25), ("g", 0.2):
         frame[name] = frame[name].mask(rng.random(n) < share)
     return frame
+
+
+def with_events(frame, seed=0):
+    """Add a yes/no outcome d, and a count k over the time at risk t."""
+    rng = np.random.default_rng(seed)
+    eta = (
+        -0.6 + 0.6 * frame.c + 0.1 * frame.x.fillna(3) + frame.z * (0.5 + 0.2 * frame.c)
+    )
+    t = rng.uniform(0.5, 3, len(frame))
+    return frame.assign(
+        d=rng.binomial(1, expit(eta)), t=t, k=rng.poisson(t * np.exp(eta))
+    )
+
+
+def reference(case):
+    table = pd.read_csv(
+        DATA / "extensions_reference.csv", index_col=["case", "quantity"]
+    )
+    return table.loc[case]
 
 
 def model(data, terms="c + x + g", method="abs", **options):

@@ -13,6 +13,8 @@ def instruments(method, free, blip, z, p, share):
     weights = {
         "abs": np.abs(z - p),
         "ipw": inverse,
+        "att": z + (1 - z) * p / (1 - p),
+        "atc": z * (1 - p) / p + 1 - z,
         "sipw": inverse * np.where(z == 1, share, 1 - share),
     }.get(method, np.ones(len(z)))
     return np.hstack([free, z[:, None] * blip]) * weights[:, None]

@@ -44,10 +44,8 @@ def test_average_by_group(frame):
     cells = res.average_effect("treated", by=["b", "g"])
     assert_allclose(cells.loc[(1, "a")], res.effects({"g": "a", "b": 1}).iloc[0])
     with pytest.warns(MIWOLSWarning, match="no treated rows"):
-        assert res.average_effect("treated", by=frame.z).estimate.isna().tolist() == [
-            1,
-            0,
-        ]
+        table = res.average_effect("treated", by=frame.z, augment=True)
+    assert table.estimate.isna().tolist() == [True, False]
     with pytest.warns(MIWOLSWarning, match="no term for 'b'"):
         fit(frame).average_effect(by="b")
     with pytest.raises(MIWOLSError, match="400 groups"):
@@ -96,7 +94,8 @@ def test_compare_equals_the_separate_fits(frame, options):
     assert list(table.index) == list(models)
     for name, built in models.items():
         res = built.fit(**options)
-        assert_allclose(table.loc[name], [*res.average_effect().iloc[0], res.nobs])
+        expected = [*res.average_effect().iloc[0], res.nobs]
+        assert_allclose(table.drop(columns="population").loc[name], expected)
 
 
 def test_compare_shares_the_propensity_model(frame, monkeypatch):
@@ -104,9 +103,9 @@ def test_compare_shares_the_propensity_model(frame, monkeypatch):
 
     sizes, original = [], treatment.maximise
 
-    def counted(family, basis, z, weights):
+    def counted(family, basis, z, *rest):
         sizes.append(len(z))
-        return original(family, basis, z, weights)
+        return original(family, basis, z, *rest)
 
     monkeypatch.setattr(treatment, "maximise", counted)
     miwols.compare("y ~ x", frame, treatment="z ~ x")

@@ -8,7 +8,15 @@ from scipy import stats
 
 from miwols import MIWOLSError, MIWOLSWarning
 from tests import stacked
-from tests.helpers import METHODS, assert_same_effect, fit, make_frame, model, text
+from tests.helpers import (
+    EVERY_METHOD,
+    METHODS,
+    assert_same_effect,
+    fit,
+    make_frame,
+    model,
+    text,
+)
 
 
 def arrays(frame):
@@ -26,9 +34,10 @@ def build(frame, method, **options):
     return model(frame, "c + x", method, treatment="z ~ b + x", blip="c", **options)
 
 
+@pytest.mark.filterwarnings("ignore:The blip has no term")
 @pytest.mark.parametrize("design", ["plain", "weighted", "clustered"])
 @pytest.mark.parametrize("over", ["all", "treated", "untreated", "overlap"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_analytic_jacobian_equals_numerical(frame, method, over, design):
     data = arrays(frame)
     z, blip = data[1], data[4]
@@ -148,6 +157,7 @@ def test_groups_stay_aligned_when_rows_are_dropped(frame):
         assert_same_effect(built.fit("cluster", {"groups": groups}), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The average for")
 @pytest.mark.parametrize("method", METHODS)
 def test_integer_sample_weights_equal_repeated_rows(frame, method):
     frame["w"] = np.arange(400) % 4

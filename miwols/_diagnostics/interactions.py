@@ -19,6 +19,7 @@ from miwols._inference.fit import Fit
 from miwols._inference.sandwich import HC0, plain_sandwich
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
+from miwols._numerics.families import BINOMIAL
 from miwols._numerics.influence import Influence, Residuals, Scores
 from miwols._numerics.linalg import cross, decompose
 from miwols._study.specification import Specification
@@ -51,10 +52,21 @@ def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
         rows["treatment"] = _test(fitted, added, curvature, resid, noise, sandwich)
     if not problem.y.slopes:
         # Balancing weights would hide the very misfit that is being looked for.
-        resid = weights * ESTIMATORS["unw"].solve(problem).resid.value
+        unweighted = ESTIMATORS["unw"].solve(problem)
+        resid, inside = unweighted.resid.value, ~unweighted.separated
+        variance = problem.family.variance(problem.y.value - resid) * inside
+        is_known = problem.family is BINOMIAL and spec.outcome.is_binary
+        noise = np.sqrt(variance) if is_known and not sandwich.clusters else resid
         fitted = outcome_design(problem.free.matrix, problem.blip.matrix, problem.z)
         added = _interactions(spec, spec.free, names)
-        rows["outcome"] = _test(fitted, added, weights, resid, resid, sandwich)
+        rows["outcome"] = _test(
+            fitted,
+            added,
+            weights * variance,
+            weights * resid,
+            weights * noise,
+            sandwich,
+        )
     index = pd.Index(list(rows), name="model")
     return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p_value"])
 

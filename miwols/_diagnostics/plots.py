@@ -19,6 +19,7 @@ from miwols._plotting import (
     label_rows,
     legend_above,
     literal,
+    log_axis,
 )
 from miwols._study.specification import Specification
 
@@ -220,7 +221,10 @@ def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
         raise MIWOLSError("plot_compare() takes the table that compare() returns.")
     figure, ax = canvas(ax, round(1.3 * len(table)))
     rows = np.arange(len(table))
-    ax.axvline(0, **GUIDE)
+    is_ratio = table.attrs.get("scale", "difference") != "difference"
+    ax.axvline(float(is_ratio), **GUIDE)
+    if is_ratio:
+        log_axis(ax)
     ax.errorbar(table["estimate"], rows, xerr=_whiskers(table), fmt="o", color=BLUE)
     names = [
         ", ".join(map(str, key)) if isinstance(key, tuple) else key
@@ -244,5 +248,6 @@ def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     )
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
-    ax.set_xlabel("Average effect and its interval")
+    compared = literal(f"\n{table.columns.name}") if table.columns.name else ""
+    ax.set_xlabel(f"Average effect and its interval{compared}")
     return figure

@@ -8,8 +8,10 @@ import pandas as pd
 from miwols._data.columns import missing_label
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, listing
+from miwols._inference.conditional import designs_of_effect, effects_at
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.fit import Fit
+from miwols._typing import Array
 
 _GRID, _FEW_VALUES, _BACKGROUND_ROWS = 60, 6, 2000
 
@@ -18,8 +20,9 @@ def effect_profile(
     fit: Fit, name: str, alpha: float
 ) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
     """Give the effects where a modifier is seen and unseen, and if it is continuous."""
-    blip, sample = fit.spec.blip, fit.spec.sample
-    used = blip.data_columns
+    sample = fit.spec.sample
+    designs = designs_of_effect(fit)
+    used = list(dict.fromkeys(v for design in designs for v in design.data_columns))
     if name not in used:
         raise MIWOLSError(
             f"The blip does not vary with {name!r}; it uses "
@@ -29,7 +32,9 @@ def effect_profile(
     seen = np.flatnonzero(~column.missing)
     values = np.unique(column.values[seen])
     is_coded = any(
-        f.expression.coding and name in f.expression.variables for f in blip.factors
+        f.expression.coding and name in f.expression.variables
+        for d in designs
+        for f in d.factors
     )
     is_curve = column.kind == "number" and len(values) > _FEW_VALUES and not is_coded
     if is_curve:
@@ -39,16 +44,20 @@ def effect_profile(
     columns = {v: sample.column(v).take(np.tile(rows, len(values))) for v in used}
     columns[name] = replace(column, values=np.repeat(values, len(rows)))
     size = len(rows) * len(values)
-    design = blip.on(Sample(pd.RangeIndex(size), np.arange(size), columns))
-    contrasts = design.reshape(len(values), len(rows), -1)
-    weights = fit.spec.problem.sample_weights
-    means = np.average(contrasts, axis=1, weights=weights[rows])
+    grid = Sample(pd.RangeIndex(size), np.arange(size), columns)
+    weights = fit.spec.problem.sample_weights * fit.spec.problem.exposure
+
+    def by_value(each: Array) -> Array:
+        stacked = each.reshape(len(values), len(rows), *each.shape[1:])
+        return np.average(stacked, axis=1, weights=weights[rows])
+
+    def of_unseen(each: Array) -> Array:
+        return np.average(each, axis=0, weights=weights * column.missing)[None]
+
     labels = values if column.kind == "number" else [column.levels[i] for i in values]
-    table = estimate_frame([fit.blip.contrast(means)], labels, alpha)
+    table = estimate_frame([effects_at(fit, grid, by_value)], labels, alpha)
     unseen = table.iloc[:0]
     if column.missing.any():
-        mean = np.average(blip.matrix, axis=0, weights=weights * column.missing)
-        unseen = estimate_frame(
-            [fit.blip.contrast(mean[None])], [missing_label(column.levels)], alpha
-        )
+        label = missing_label(column.levels)
+        unseen = estimate_frame([effects_at(fit, None, of_unseen)], [label], alpha)
     return table, unseen, is_curve

@@ -18,7 +18,7 @@ from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import Logistic
 from miwols._formula.design import Design
 from miwols._inference.estimate import Estimate, estimate_frame
-from miwols._inference.fit import Fit, average_of
+from miwols._inference.fit import AVERAGES, Fit
 from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Statistic
@@ -32,7 +32,7 @@ def sensitivity_table(fit: Fit, name: str, k: Array, alpha: float) -> pd.DataFra
     table = estimate_frame([rows], pd.Index(k, name="k"), alpha)
     effect, bias = estimate.value
     zero_k = effect / bias if bias else np.nan
-    return table.assign(
+    return fit.spec.labelled(table).assign(
         bias=k * bias, tipping_k=_tipping(estimate, alpha), zero_k=zero_k
     )
 
@@ -45,7 +45,7 @@ def effect_and_bias(fit: Fit, name: str) -> Estimate:
     full, seen = spec.problem, ~spec.sample.column(name).missing
     treatment = Logistic(full.z, full.sample_weights, _without(spec.propensity, name))
     reduced = replace(full, treatment=treatment, free=_without(spec.free, name))
-    statistics = _Bias(full, reduced, seen, fit.estimator)
+    statistics = _Bias(full, reduced, seen, fit.estimator, fit.default_kind)
     try:
         if seen.sum() <= spec.shape[1]:
             raise MIWOLSError("There are too few of them.")
@@ -61,7 +61,12 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
     def uses(design: Design) -> bool:
         return any(name in column.variables for column in design.columns)
 
-    if name not in spec.partial:
+    if not spec.outcome.family.is_linear:
+        cause = (
+            "its approximation is for a linear model. Leave out family= to vary the "
+            "difference in means, or use evalue()"
+        )
+    elif name not in spec.partial:
         cause = "it is not a partly missing confounder in the rows used. "
         cause += (
             f"Use one of {listing(spec.partial)}"
@@ -100,10 +105,11 @@ class _Bias:
     reduced: Problem
     seen: Array
     estimator: Estimator
+    kind: str
 
     def __call__(self, solution: Solution) -> list[Statistic]:
         problem, seen = solution.problem, self.seen
-        effect_of = average_of(self.estimator, "default")
+        effect_of = AVERAGES[self.kind]
         counts = np.zeros(len(seen))
         counts[problem.rows] = (
             problem.sample_weights / self.full.sample_weights[problem.rows]

@@ -8,6 +8,7 @@ import numpy as np
 
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.weightings import Weighting
+from miwols._numerics.families import Family
 from miwols._numerics.influence import Statistic
 from miwols._typing import Array
 
@@ -33,9 +34,17 @@ class Estimator(abc.ABC):
 
     def statistic(self, solution: Solution) -> Statistic:
         """Give the parameters, ending with the coefficients of each row's effect."""
-        problem, coef = solution.problem, solution.coef
-        identified = np.append(problem.free.identified, problem.blip.identified)
-        return Statistic(np.where(identified, coef.value, np.nan), coef.influence)
+        coef = solution.coef
+        return Statistic(
+            np.where(solution.is_finite, coef.value, np.nan), coef.influence
+        )
+
+    def check(self, problem: Problem) -> None:  # noqa: B027 - most take any
+        """Refuse a problem that these equations do not cover."""
+
+    def robustness(self, family: Family, has_constant_blip: bool) -> str:
+        """Say whether the blip's coefficients are doubly robust under a link."""
+        return "not doubly robust"
 
     def refit(self, problem: Problem, counts: Array) -> Solution:
         """Solve again, with each row repeated some number of times."""

@@ -1,11 +1,22 @@
-"""G-estimation: ``z - p`` is the treatment's instrument, so ``W = [B, (z - p) P]``."""
+"""G-estimation: the treatment less its expected value is the treatment's instrument."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit, log_expit
 
+from miwols._errors import MIWOLSError
 from miwols._estimators.base import Estimator
 from miwols._estimators.outcome import fit_outcome
-from miwols._estimators.problem import Problem, Solution
+from miwols._estimators.problem import Problem, Solution, outcome_design
+from miwols._estimators.treatment import Logistic
+from miwols._numerics.basis import Basis
+from miwols._numerics.equations import Equations, solve
+from miwols._numerics.families import BINOMIAL, POISSON, Family
 from miwols._numerics.fitted import Fitted
+from miwols._numerics.glm import ConvergenceError
+from miwols._numerics.separation import start_at_maximum
 
 
 class GEstimation(Estimator):
@@ -16,4 +27,87 @@ class GEstimation(Estimator):
 
     def solve(self, problem: Problem) -> Solution:
         instrument = problem.z - problem.treatment.p
-        return fit_outcome(problem, Fitted(1.0), instrument, np.abs(instrument.value))
+        balancing = np.abs(instrument.value)
+        if problem.family.is_linear:  # W = [B, (z - p) P]
+            return fit_outcome(problem, Fitted(1.0), instrument, balancing)
+        # The unweighted GLM gives the treatment-free part, and a start for the blip.
+        glm = fit_outcome(problem, Fitted(1.0), Fitted(problem.z), balancing)
+        try:
+            system = solve(
+                _BLIP_EQUATIONS[problem.family.link](problem, glm.free.fitted),
+                [glm.blip.basis],
+                problem.sample_weights,
+                start=[glm.blip.coef.value],
+            )
+        except ConvergenceError:
+            raise MIWOLSError(
+                "The G-estimation equations have no solution, as can happen with few "
+                "events. Simplify the blip, or use MIWOLSModel."
+            ) from None
+        return replace(glm, blip=system[0])
+
+    def check(self, problem: Problem) -> None:
+        if problem.family.link != "logit":
+            return
+        if not isinstance(problem.treatment, Logistic):
+            cause = "a treatment model, which it fits among the rows with no event"
+        elif not BINOMIAL.edge(problem.y.value).all():
+            cause = "an outcome that is 0 or 1, not a proportion"
+        else:
+            return
+        raise MIWOLSError(
+            f"G-estimation with family='binomial' needs {cause}. Use "
+            "family='poisson' for a risk ratio, or MIWOLSModel."
+        )
+
+    def robustness(self, family: Family, has_constant_blip: bool) -> str:
+        return "doubly robust"
+
+
+def _log_link(problem: Problem, free: Fitted) -> Equations:
+    """``sum(P (z - p) (y exp(-z P psi) - m0)) = 0``."""
+    instrument = problem.z - problem.treatment.p
+    untreated = problem.exposure * POISSON.mean(free)
+
+    def equations(blip: Fitted) -> tuple[Fitted, Sequence[Fitted]]:
+        return problem.y * POISSON.mean(-problem.z * blip) - untreated, [instrument]
+
+    return equations
+
+
+def _logit_link(problem: Problem, free: Fitted) -> Equations:
+    """
+    ``sum(P (z - e) (y - m_z)) = 0``, from Tchetgen Tchetgen, Robins and Rotnitzky.
+
+    Here ``e = q m1 / (q m1 + (1 - q) m0)``, and q is the propensity with no event.
+    """
+    logit_q = _logit_without_event(problem)
+
+    def log_mean(eta: Fitted) -> Fitted:
+        return eta.chain(log_expit(eta.value), expit(-eta.value))
+
+    def equations(blip: Fitted) -> tuple[Fitted, Sequence[Fitted]]:
+        e = BINOMIAL.mean(logit_q + log_mean(free + blip) - log_mean(free))
+        return problem.residual(free, blip), [problem.z - e]
+
+    return equations
+
+
+def _logit_without_event(problem: Problem) -> Fitted:
+    """Fit a logit of z on ``[A, y P]``, and give its value at y = 0."""
+    assert isinstance(problem.treatment, Logistic)
+    y, z, weights = problem.y.value, problem.z, problem.sample_weights
+    bases, zeros = [problem.treatment.basis, problem.blip], np.zeros(len(y))
+    whole = Basis.of(outcome_design(bases[0].design, bases[1].design, y))
+    start = start_at_maximum(BINOMIAL, bases, whole, z, weights, zeros, zeros > 0)
+    system = solve(
+        lambda a, b: (z - BINOMIAL.mean(a + y * b), [Fitted(1.0), Fitted(y)]),
+        start.bases,
+        weights,
+        start=start.coefs,
+        kind="propensity",
+    )
+    return system[0].fitted
+
+
+_BLIP_EQUATIONS = {"log": _log_link, "logit": _logit_link}

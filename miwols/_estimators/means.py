@@ -3,12 +3,14 @@ Averages of the outcome model over a population, with or without augmentation.
 
 With ``m`` the fitted mean under arm ``a``, and ``g`` and ``h`` from POPULATIONS, it
 is ``sum(g m + (z == a) h / p_a (y - m)) / sum(g)``. The second term makes it doubly
-robust for that population, even if the blip is wrong.
+robust for that population, even if the blip is wrong. With an exposure, ``g`` is
+multiplied by it: the result is the population's events over its time at risk.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import logit
 
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
@@ -32,6 +34,30 @@ POPULATIONS: dict[Population, tuple[_Rule, _Rule]] = {
     "untreated": (lambda t: Fitted(1 - t.z), lambda t: 1 - t.p),
     "overlap": (_variance, _variance),
 }
+# Where arms() puts each contrast, after the two means. The ratios are logarithms.
+SCALES = {"difference": 2, "ratio": 3, "odds_ratio": 4}
+
+
+def arms(
+    solution: Solution, over: Population, member: Array | None = None, *, augment: bool
+) -> Statistic:
+    """Give the mean without treatment and with it, then their SCALES."""
+    problem = solution.problem
+    g, means = POPULATIONS[over][0](problem.treatment), []
+    tilt = _tilt(problem.treatment, over) if augment else None
+    for arm, is_in in enumerate([1 - problem.z, problem.z]):
+        extra = None if tilt is None else (solution, is_in * tilt)
+        means.append(average(problem, solution.mean(arm), g, member, extra))
+    both = Statistic.stack(*means)
+    mean, typical = both.value, np.mean(np.abs(problem.y.value) / problem.exposure)
+    for bound in 0, 1:  # What is left of a limit is rounding error.
+        mean = np.where(np.abs(mean - bound) < 1e-10 * min(typical, 1), bound, mean)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        links = np.column_stack([mean, np.log(mean), logit(mean)])
+        slopes = np.column_stack([np.ones(2), 1 / mean, 1 / (mean * (1 - mean))])
+        contrasts = links[1] - links[0]
+    gradient = np.where(np.isfinite(contrasts), slopes, 0) * [[-1], [1]]
+    return both.mapped(np.append(mean, contrasts), np.hstack([np.eye(2), gradient]))
 
 
 def difference(
@@ -73,6 +99,7 @@ def average(
     no row counts.
     """
     weights = times(problem.sample_weights, 1.0 if member is None else member)
+    g = g * problem.exposure
     size = times(weights, g.value)
     total = size * values.value
     if extra is not None:

@@ -4,9 +4,13 @@ import numpy as np
 
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution, outcome_design
+from miwols._numerics.basis import Basis
 from miwols._numerics.equations import solve
+from miwols._numerics.families import Bounded
 from miwols._numerics.fitted import Fitted
+from miwols._numerics.glm import ConvergenceError
 from miwols._numerics.linalg import decompose
+from miwols._numerics.separation import Start, start_at_maximum
 from miwols._typing import Array
 
 # Below the first relative weight a row carries no information. It is given the
@@ -27,20 +31,58 @@ class BlipError(MIWOLSError):
 
 def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Solution:
     """Solve ``W.T @ (y - mean) = 0``."""
-    free, weights = problem.free, problem.sample_weights
-    weightless = balancing <= _WEIGHTLESS * np.minimum(balancing, 1).max()
-    if weightless.any():
-        _check_blip(problem, ~weightless)
-        free = free.isolating(weightless)
-        floor = _FLOOR * np.mean(weights * u.value) / weights
-        u = Fitted(np.maximum(u.value, floor), u.slopes)
-    system = solve(
-        lambda *predictors: (problem.residual(*predictors), (u, v)),
-        [free, problem.blip],
-        weights,
-        diagnose=lambda: _check_blip(problem, ~weightless),
+    bases, weights = [problem.free, problem.blip], problem.sample_weights
+    unbalanced = _is_weightless(balancing)
+    if unbalanced.any():
+        _check_blip(problem, ~unbalanced)
+    weightless = (
+        unbalanced & _is_weightless(u.value) if unbalanced.any() else unbalanced
     )
-    return Solution(problem, balancing, system[0], system[1])
+    start, separated = None, np.zeros(len(weights), dtype=bool)
+    try:
+        if isinstance(problem.family, Bounded):
+            found = _maximum(problem, problem.family, weights * u.value, weightless)
+            start, bases, separated = found.coefs, list(found.bases), found.separated
+        if weightless.any():
+            bases[0] = bases[0].isolating(weightless | separated)
+            floor = _FLOOR * np.mean(weights * u.value) / weights
+            u = Fitted(np.maximum(u.value, floor), u.slopes)
+        system = solve(
+            lambda *predictors: (problem.residual(*predictors), (u, v)),
+            bases,
+            weights,
+            start=start,
+            diagnose=lambda: _check_blip(problem, ~unbalanced),
+        )
+    except ConvergenceError:
+        raise MIWOLSError(
+            "The outcome model did not converge. The terms may predict the outcome "
+            "almost perfectly: use fewer, and check for extreme values."
+        ) from None
+    return Solution(problem, balancing, system[0], system[1], separated)
+
+
+def _is_weightless(weights: Array) -> Array:
+    return weights <= _WEIGHTLESS * min(np.max(weights), 1)
+
+
+def _maximum(
+    problem: Problem, family: Bounded, weights: Array, weightless: Array
+) -> Start:
+    bases = problem.free, problem.blip
+    whole = Basis.of(outcome_design(bases[0].design, bases[1].design, problem.z))
+    if not whole.identified.all():
+        _check_blip(problem, ~weightless)
+    offset = np.zeros(len(weights)) + np.log(problem.exposure)
+    y = problem.y.value
+    found = start_at_maximum(family, bases, whole, y, weights, offset, weightless)
+    if (found.separated | weightless).all():
+        raise MIWOLSError(
+            "Complete separation: the outcome model predicts the outcome perfectly, so "
+            "its sampling error cannot be estimated. Remove any term that records the "
+            "outcome itself, or use fewer terms."
+        )
+    return found
 
 
 def _check_blip(problem: Problem, rows: Array) -> None:

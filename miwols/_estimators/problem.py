@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Problem:
     An outcome, a treatment model, and the treatment-free and blip designs.
 
     `rows` gives positions in the full sample, for a problem on some of them. In a
-    regime, `y` depends on the later stages' fits.
+    regime, `y` depends on the later stages' fits. The mean is `exposure` times a rate.
     """
 
     y: Fitted
@@ -30,6 +31,7 @@ class Problem:
     free: Basis
     blip: Basis
     rows: Array
+    exposure: Any = 1.0
 
     @property
     def z(self) -> Array:
@@ -53,26 +55,46 @@ class Problem:
             free=rebase(self.free),
             blip=rebase(self.blip),
             rows=self.rows[rows],
+            exposure=self.exposure[rows] if np.ndim(self.exposure) else self.exposure,
         )
 
     def residual(self, free: Fitted, blip: Fitted) -> Fitted:
         """Give the outcome less its mean, from the two linear predictors."""
-        return self.y - self.family.mean(free + self.z * blip)
+        return self.y - self.exposure * self.family.mean(free + self.z * blip)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A fitted outcome model, and the weights that balance the arms."""
+    """
+    A fitted outcome model, and the weights that balance the arms.
+
+    `separated` marks the rows whose mean is at a bound, as in a level with no events.
+    """
 
     problem: Problem
     balancing: Array
     free: Predictor
     blip: Predictor
+    separated: Array
 
     @property
     def coef(self) -> Statistic:
         """The treatment-free coefficients, then the blip's."""
-        return Statistic.stack(self.free.coef, self.blip.coef)
+        both = Statistic.stack(self.free.coef, self.blip.coef)
+        is_sampled = np.append(
+            self.problem.free.identified, self.problem.blip.identified
+        )
+        return Statistic(np.where(is_sampled, both.value, np.nan), both.influence)
+
+    @property
+    def is_finite(self) -> Array:
+        """Which of `coef` are estimates, and do not just stand for a limit."""
+        return np.append(self.free.basis.identified, self.blip.basis.identified)
+
+    def mean(self, arm: int) -> Fitted:
+        """Give each row's mean in an arm."""
+        eta = self.free.fitted + self.blip.fitted if arm else self.free.fitted
+        return self.problem.family.mean(eta)
 
     @property
     def effect(self) -> Fitted:
@@ -83,10 +105,12 @@ class Solution:
     def resid(self) -> Fitted:
         return self.problem.residual(self.free.fitted, self.blip.fitted)
 
-    @property
+    @functools.cached_property
     def residuals(self) -> Residuals:
         """The values of `resid`, with the leverages of the model that gave them."""
-        return self.free.system.residuals
+        own = self.free.system.residuals
+        is_joint = self.blip.system is self.free.system
+        return own if is_joint else replace(own, values=self.resid.value)
 
 
 def outcome_design(free: Array, blip: Array, z: Array) -> Array:

@@ -128,7 +128,9 @@ class Logistic(TreatmentModel):
     def _maximum(self) -> Maximum:
         matrix, weights = self.basis.matrix, self.sample_weights
         try:
-            found = maximise(BINOMIAL, self.basis, self.z, weights)
+            found = maximise(
+                BINOMIAL, self.basis, self.z, weights, np.zeros(len(weights))
+            )
         except ConvergenceError:
             raise MIWOLSError(
                 "The treatment model did not converge. The confounders may predict "

@@ -80,6 +80,15 @@ WEIGHTINGS = {
             lambda z, p, _: Fitted(np.ones(len(z))),
             uses_propensity=False,
         ),
+        Weighting(
+            "att", "att (to the treated)", "treated", lambda z, p, _: p / own_arm(z, p)
+        ),
+        Weighting(
+            "atc",
+            "atc (to the untreated)",
+            "untreated",
+            lambda z, p, _: (1 - p) / own_arm(z, p),
+        ),
     )
 }
 

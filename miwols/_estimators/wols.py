@@ -3,6 +3,7 @@
 from miwols._estimators.base import POSITIVITY_FAILS, Estimator
 from miwols._estimators.outcome import fit_outcome
 from miwols._estimators.problem import Problem, Solution
+from miwols._numerics.families import Family
 
 
 class WeightedRegression(Estimator):
@@ -14,12 +15,23 @@ class WeightedRegression(Estimator):
         w = self.weighting(problem.treatment)
         return fit_outcome(problem, w, problem.z * w, w.value)
 
+    def robustness(self, family: Family, has_constant_blip: bool) -> str:
+        # A ratio of means survives averaging over the confounders; an odds ratio not.
+        if family.link != "log" or not self.weighting.uses_propensity:
+            return "not doubly robust"
+        return "doubly robust" + " only if saturated" * (not has_constant_blip)
+
     @property
     def without_overlap(self) -> str:
         if self.weighting.population == "overlap":
             return (
                 "They get no weight, so the effect equals that of a fit without them "
                 "and says nothing about them."
+            )
+        if self.weighting.population in ("treated", "untreated"):
+            return (
+                f"Those that are {self.weighting.population} have no counterparts, so "
+                "the estimate says nothing about them. The others get no weight."
             )
         is_inverse = self.weighting.population == "all"
         return POSITIVITY_FAILS if is_inverse else super().without_overlap

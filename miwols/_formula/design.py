@@ -97,6 +97,13 @@ class Design:
             )
         return matrix
 
+    def spans(self, groups: Array) -> bool:
+        """Tell whether the design can give each numbered group a value of its own."""
+        # One generic value for each group stands for all the groups' dummies.
+        target = np.sin(1.0 + groups) + 2
+        found = decompose(np.column_stack([self.basis.matrix, target]))
+        return self.basis.matrix.shape[1] in found.omitted
+
     def notes(self, model: str) -> list[Note]:
         """Say what was added to and left out of the design of a named model."""
         notes = []

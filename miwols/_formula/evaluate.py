@@ -42,6 +42,23 @@ def evaluate(expression: Expression, sample: Sample, learned: Learned) -> Value:
     return value
 
 
+def single_column(
+    expression: Expression, sample: Sample, role: str, learned: Learned
+) -> Column:
+    """Evaluate the outcome or the treatment."""
+    value = evaluate(expression, sample, learned)
+    if not isinstance(value, Column):
+        raise MIWOLSError(
+            f"The {role} {expression.name!r} has several columns. Give exactly one."
+        )
+    if expression.coding not in (None, "_coding()"):
+        raise MIWOLSError(
+            f"The {role} {expression.name!r} cannot take a contrast or levels. Write "
+            "the column's name alone, and choose the treated level with treated=."
+        )
+    return value
+
+
 def coding(expression: Expression, sample: Sample) -> tuple[Any, Any]:
     """Give the contrast and the levels that C() was passed."""
 

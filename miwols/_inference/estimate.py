@@ -25,6 +25,8 @@ class Estimate:
     A contrast of the root keeps twice the digits of a contrast of the covariance.
     `df_of` is None under the normal distribution, and takes contrasts of the
     estimates from which `contrasts` made these. `draws` come from a bootstrap.
+    Those marked `blank` have no standard error, nor has any contrast of them. If
+    `is_log`, the values are logarithms and `columns` gives the ratios.
     """
 
     value: Array
@@ -32,6 +34,8 @@ class Estimate:
     df_of: DegreesOf | None = None
     draws: Array | None = None
     contrasts: Array | None = None
+    blank: Array | None = None
+    is_log: bool = False
 
     @classmethod
     def of_draws(cls, value: Array, draws: Array) -> "Estimate":
@@ -46,8 +50,13 @@ class Estimate:
         root = self.root
         if len(root) > root.shape[1]:
             root = triangular(root)
+        blank = None if self.blank is None else rows[:, self.blank] != 0
         return Estimate(
-            rows @ self.value, root @ rows.T, self.df_of, None, self._original(rows)
+            rows @ self.value,
+            root @ rows.T,
+            self.df_of,
+            contrasts=self._original(rows),
+            blank=None if blank is None else np.count_nonzero(blank, axis=1) > 0,
         )
 
     def __getitem__(self, part: slice) -> "Estimate":
@@ -57,6 +66,8 @@ class Estimate:
             self.df_of,
             None if self.draws is None else self.draws[:, part],
             self._original(np.eye(len(self.value))[part]),
+            None if self.blank is None else self.blank[part],
+            self.is_log,
         )
 
     def _original(self, rows: Array) -> Array:
@@ -64,7 +75,10 @@ class Estimate:
 
     @cached_property
     def std_err(self) -> Array:
-        return np.linalg.norm(self.root, axis=0)
+        is_blank = ~np.isfinite(self.value) | (
+            False if self.blank is None else self.blank
+        )
+        return np.where(is_blank, np.nan, np.linalg.norm(self.root, axis=0))
 
     @cached_property
     def df(self) -> Array | None:
@@ -90,11 +104,17 @@ class Estimate:
 
     def columns(self, alpha: float) -> Array:
         """Give a row of ESTIMATE_COLUMNS for each estimate."""
-        limits = self.interval(alpha)
-        return np.column_stack([self.value, self.std_err, *limits, self.p_value])
+        value, std_err, (lower, upper) = self.value, self.std_err, self.interval(alpha)
+        if self.is_log:
+            with np.errstate(over="ignore"):
+                value, lower, upper = np.exp([value, lower, upper])
+            std_err = value * std_err
+        return np.column_stack([value, std_err, lower, upper, self.p_value])
 
     def wald(self, null: Array | float = 0.0) -> tuple[float, int, float | None]:
         """Give the Wald statistic, its rank and the denominator's df."""
+        if np.isnan(self.std_err).any():
+            return np.nan, len(self.value), None if self.df_of is None else np.nan
         scale = np.where(self.std_err > 0, self.std_err, 1)
         _, singular, axes = np.linalg.svd(self.root / scale, full_matrices=False)
         keep = singular > 1e-9 * singular.max()

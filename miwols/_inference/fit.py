@@ -3,18 +3,20 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
 from miwols._errors import MIWOLSError, NoRowsError, Note, emit, listing
 from miwols._estimators.base import Estimator
-from miwols._estimators.means import POPULATIONS, difference
+from miwols._estimators.means import POPULATIONS, arms, difference
 from miwols._estimators.outcome import BlipError
 from miwols._estimators.problem import Solution
 from miwols._estimators.treatment import SeparationError
 from miwols._estimators.weightings import effective_size
 from miwols._inference.covariance import Covariance
 from miwols._inference.estimate import Estimate
+from miwols._inference.sandwich import plain_sandwich, under
 from miwols._numerics.influence import Influence, Statistic
 from miwols._study.specification import Specification
 from miwols._typing import Array, Population
@@ -25,6 +27,8 @@ Extras = Mapping[str, Callable[[Solution], Statistic]]
 AVERAGES: dict[str, Callable[..., Statistic]] = {
     "blip": partial(difference, augment=False),
     "difference": partial(difference, augment=True),
+    "arms": partial(arms, augment=True),
+    "modelled arms": partial(arms, augment=False),
 }
 
 
@@ -58,18 +62,45 @@ class Fit:
 
     @property
     def first_names(self) -> list[str]:
-        return self.lasting_names if self.covariance.refits else ["parameters"]
+        if not self.covariance.refits:
+            return ["parameters"]
+        return [*self._basic_names, *(f"default {over}" for over in self._populations)]
 
     @property
-    def lasting_names(self) -> list[str]:
-        """The estimates that need neither more replicates nor the rows."""
-        has_overlap = self.spec.has_propensity
-        populations = (over for over in POPULATIONS if over != "overlap" or has_overlap)
-        return [
-            "parameters",
-            *(f"default {over}" for over in populations),
-            *self.extras,
-        ]
+    def _basic_names(self) -> list[str]:
+        model = [] if self.has_linear_effects else ["outcome model"]
+        return ["parameters", *model, *self.extras]
+
+    @property
+    def _populations(self) -> list[Population]:
+        return [p for p in POPULATIONS if p != "overlap" or self.spec.has_propensity]
+
+    def settle(self) -> dict[str, Estimate]:
+        """Work out all that should outlast the rows, short of more replicates."""
+        names, has_propensity = self.first_names, self.spec.has_propensity
+        if not self.covariance.refits:
+            kinds = ["arms", "difference"] if has_propensity else ["modelled arms"]
+            pairs = product([self.default_kind, *kinds], self._populations)
+            names = [*self._basic_names, *(self._name(*pair) for pair in pairs)]
+        if self.default_kind == "blip" and has_propensity:
+            for over in self._populations:
+                self.augmentation(over)
+        return {name: self.estimate(name) for name in (*names, *self.spreads)}
+
+    @property
+    def has_linear_effects(self) -> bool:
+        """Whether a row's effect is the blip design times some coefficients."""
+        return (
+            self.spec.outcome.family.is_linear
+            or not self.estimator.reports_coefficients
+        )
+
+    @property
+    def default_kind(self) -> str:
+        """Which of AVERAGES is reported unless the user asks for another."""
+        if not self.spec.outcome.family.is_linear:
+            return "arms" if self.spec.has_propensity else "modelled arms"
+        return "blip" if self.estimator.reports_coefficients else "difference"
 
     @cached_property
     def solution(self) -> Solution:
@@ -104,7 +135,7 @@ class Fit:
 
     def statistics(self, names: Sequence[str]) -> Statistics:
         """Give a function that computes named statistics, free of formula work."""
-        return partial(_named, self.estimator, self.extras, names)
+        return partial(_named, self.estimator, self.default_kind, self.extras, names)
 
     def value(self, name: str) -> Array:
         if name not in self.values:
@@ -139,8 +170,38 @@ class Fit:
         replicate = partial(_replicate, refit, statistics)
         return self.covariance.measure(found, replicate, self.spec.shape)
 
-    def average(self, over: Population) -> Estimate:
-        return self.estimate(f"default {over}")
+    def average(self, over: Population, kind: str | None = None) -> Estimate:
+        return self.estimate(self._name(kind or self.default_kind, over))
+
+    def _name(self, kind: str, over: Population) -> str:
+        return f"{'default' if kind == self.default_kind else kind} {over}"
+
+    @staticmethod
+    def by_group(kind: str, over: Population, groups: Array) -> Statistics:
+        """Give a function that averages within each row's numbered group."""
+
+        def averages(solution: Solution) -> list[Statistic]:
+            local = groups[solution.problem.rows]
+            masks = (local == group for group in range(groups.max() + 1))
+            return [AVERAGES[kind](solution, over, mask) for mask in masks]
+
+        return averages
+
+    def augmentation(self, over: Population, groups: Array | None = None) -> Array:
+        """Give a row for each group: what augmenting adds, and its quick error."""
+        name = f"augmentation {over}"
+        if groups is None and name in self.values:
+            return self.values[name]
+        codes = np.zeros(len(self.spec.sample), int) if groups is None else groups
+        sandwich, less = plain_sandwich(self.covariance), np.array([[1], [-1]])
+        kinds = (self.by_group(kind, over, codes) for kind in ("difference", "blip"))
+        rows = []
+        for pair in zip(*(averages(self.solution) for averages in kinds), strict=True):
+            both = Statistic.stack(*pair)
+            gap = under(sandwich, both.mapped(both.value @ less, less), self.spec.shape)
+            rows.append([gap.value[0], gap.std_err[0]])
+        table = np.array(rows)
+        return self.values.setdefault(name, table) if groups is None else table
 
     @property
     def param_names(self) -> list[str]:
@@ -153,17 +214,29 @@ class Fit:
         return slice(start, len(self.param_names))
 
     @cached_property
+    def _parameters(self) -> Estimate:
+        found = self.estimate("parameters")
+        if not (blank := np.isnan(found.value)).any():
+            return found
+        # What stands for an infinite coefficient still gives the right predictions.
+        return replace(found, value=self.value("outcome model"), blank=blank)
+
+    @cached_property
     def params(self) -> Estimate:
-        return self.estimate("parameters")[: len(self.param_names)]
+        return self._parameters[: len(self.param_names)]
 
     @cached_property
     def blip(self) -> Estimate:
         """The coefficients that give each row's effect from the blip design."""
-        return self.estimate("parameters")[-len(self.spec.blip.columns) :]
+        return self._parameters[-len(self.spec.blip.columns) :]
 
 
 def _named(
-    estimator: Estimator, extras: Extras, names: Sequence[str], solution: Solution
+    estimator: Estimator,
+    default: str,
+    extras: Extras,
+    names: Sequence[str],
+    solution: Solution,
 ) -> list[Statistic]:
     def statistic(name: str) -> Statistic:
         if name == "parameters":
@@ -182,15 +255,9 @@ def _named(
         if name in extras:
             return extras[name](solution)
         kind, over = name.rsplit(" ", 1)
-        return average_of(estimator, kind)(solution, over)
+        return AVERAGES[default if kind == "default" else kind](solution, over)
 
     return [statistic(name) for name in names]
-
-
-def average_of(estimator: Estimator, kind: str) -> Callable[..., Statistic]:
-    if kind == "default":
-        kind = "blip" if estimator.reports_coefficients else "difference"
-    return AVERAGES[kind]
 
 
 def _replicate(

@@ -16,7 +16,12 @@ _FEW_DF, _FEW_CLUSTERS = 50, 30
 def checked(fit: Fit) -> Fit:
     """Give the fit its notes."""
     warnings = (Note(text, warns=True) for text in _model_troubles(fit))
-    fit.notes = (*warnings, *_interval_troubles(fit), *fit.covariance.notes)
+    fit.notes = (
+        *warnings,
+        *_limits(fit),
+        *_interval_troubles(fit),
+        *fit.covariance.notes,
+    )
     return fit
 
 
@@ -37,6 +42,35 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
             "The model fits the outcome exactly, so the standard errors are only "
             "rounding error. Check that no confounder is computed from the outcome."
         )
+
+
+def _limits(fit: Fit) -> Iterator[Note]:
+    """Tell of the rows whose mean is at a bound, and of what that leaves unknown."""
+    spec, solution = fit.spec, fit.solution
+    has_finite_blip = solution.blip.basis.identified.all()
+    if solution.separated.any():
+        y = spec.outcome.values[solution.separated]
+        what = (
+            "no events" if not y.any() else "only events" if y.all() else "one outcome"
+        )
+        names = listing(np.array(spec.exog_names)[~solution.is_finite], quote=False)
+        text = (
+            f"There is no finite estimate for {names}, since {count(len(y))} of a kind "
+            f"had {what}. Their fitted {spec.outcome.noun} is taken at its limit."
+        )
+        if has_finite_blip:
+            yield Note(f"{text} The effect keeps its estimate and interval.")
+        else:
+            cure = "Intervals there are too short: merge levels or simplify the blip."
+            yield Note(f"{text} {cure}", warns=True)
+    draws = fit.params[fit.causal].draws
+    lost = 0 if draws is None else np.count_nonzero(np.isnan(draws).any(axis=1))
+    if lost and has_finite_blip:
+        text = (
+            f"In {lost:,} bootstrap replicates a blip coefficient was infinite, as "
+            "with no events in an arm. Its interval leaves them out, and is too short."
+        )
+        yield Note(text, warns=True)
 
 
 def _interval_troubles(fit: Fit) -> Iterator[Note]:

@@ -17,9 +17,11 @@ from miwols._formula.parse import caller_namespace
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
 from miwols._inference.support import checked
+from miwols._numerics.fitted import Fitted
 from miwols._results.results import MIWOLSResults
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_model, write_model
+from miwols._study.outcome import STATSMODELS_FAMILIES
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
 from miwols._typing import Array, CovType, Missing
@@ -50,18 +52,15 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         treated: Any = None,
         propensity: Any = None,
         sample_weights: Any = None,
+        family: Any = None,
+        exposure: Any = None,
     ) -> None:
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
+        options = treated, propensity, family, exposure
         self._spec = specified(
-            sample,
-            formulas,
-            self._estimator,
-            missing,
-            treated,
-            propensity,
-            sample_weights,
+            sample, formulas, self._estimator, missing, sample_weights, *options
         )
 
     @classmethod
@@ -78,6 +77,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         treated: Any = None,
         propensity: Any = None,
         sample_weights: Any = None,
+        family: Any = None,
+        exposure: Any = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -89,14 +90,9 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         formulas = parse_formulas(
             sample, caller_namespace(eval_env), formula, treatment, blip
         )
+        options = treated, propensity, family, exposure
         spec = specified(
-            sample,
-            formulas,
-            cls._estimator,
-            missing,
-            treated,
-            propensity,
-            sample_weights,
+            sample, formulas, cls._estimator, missing, sample_weights, *options
         )
         return cls._of(spec, cls._estimator, formula)
 
@@ -172,6 +168,11 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         return self._spec.exog_names
 
     @property
+    def family(self) -> Any:
+        """The outcome's family, as statsmodels' object."""
+        return STATSMODELS_FAMILIES[self._spec.outcome.family.name]()
+
+    @property
     def k_constant(self) -> int:
         """1 if the design has an intercept, else 0."""
         return int(self._spec.free.has_intercept)
@@ -191,7 +192,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """
-        Multiply a design by coefficients.
+        Give the mean outcome at some coefficients.
 
         Parameters
         ----------
@@ -203,9 +204,11 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         Returns
         -------
         ndarray
-            The linear prediction.
+            The mean. With an exposure, it is a rate for a design that is given.
         """
-        return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+        eta = np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+        mean = self._spec.outcome.family.mean(Fitted(eta)).value
+        return mean * self._spec.problem.exposure if exog is None else mean
 
     def _no_likelihood(self, params: Any) -> NoReturn:
         """Refuse, since this estimator maximises no likelihood."""
@@ -231,13 +234,12 @@ def specified(
     formulas: Formulas,
     estimator: Estimator,
     missing: Missing,
-    treated: Any,
-    propensity: Any,
     sample_weights: Any,
+    *options: Any,
 ) -> Specification:
-    """Build a model's specification, and raise its warnings."""
+    """Build a model's specification, with the `options` of specify()."""
     selection = select_rows(sample, [formulas], missing, sample_weights)
-    spec = specify(selection, formulas, treated, propensity)
+    spec = specify(selection, formulas, *options)
     spec.check_for(estimator)
     emit(spec.notes)
     return spec

@@ -1,8 +1,8 @@
 """One table of average effects from many estimators."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keyword
 from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
+from miwols._inference.averages import choose_average, on_scale, undefined
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
 from miwols._inference.support import checked
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
-from miwols._typing import CovType, Missing
+from miwols._typing import CovType, Missing, Scale
 
 
 @explain_keywords
@@ -33,6 +34,9 @@ def compare(
     treated: Any = None,
     propensity: Any = None,
     sample_weights: Any = None,
+    family: Any = None,
+    exposure: Any = None,
+    scale: Scale = "difference",
     cov_type: CovType = "HC0",
     cov_kwds: Mapping[str, Any] | None = None,
     use_t: bool | None = None,
@@ -47,8 +51,10 @@ def compare(
     ----------
     formula, data, subset, treatment, blip, missing : see `MIWOLSModel.from_formula`
         The models, shared by every estimator.
-    treated, propensity, sample_weights, eval_env : optional
+    treated, propensity, sample_weights, family, exposure, eval_env : optional
         As in `MIWOLSModel.from_formula`.
+    scale : {"difference", "ratio", "odds_ratio"}
+        As in `MIWOLSResults.average_effect`.
     cov_type, cov_kwds, use_t, adjust_propensity : optional
         As in `MIWOLSModel.fit`.
     alpha : float
@@ -57,11 +63,11 @@ def compare(
     Returns
     -------
     DataFrame
-        ``estimate``, ``std_err``, ``ci_lower``, ``ci_upper``, ``p_value`` and
-        ``nobs``, with these rows:
+        ``estimate``, ``std_err``, ``ci_lower``, ``ci_upper``, ``p_value``,
+        ``nobs`` and the ``population`` whose effect a row estimates, with these rows:
 
         ``unadjusted``
-            The difference between the arms' means.
+            The arms' own means, so of no one population.
         ``complete case``
             MI-WOLS with ``abs`` weights on the complete rows. NaN, with a warning,
             if they are too few.
@@ -70,6 +76,11 @@ def compare(
             ``unw``.
         ``abs``, ``ipw``, ``sipw``, ``gest``, ``aipw``
             The doubly robust estimators.
+
+    Notes
+    -----
+    For a linear difference with a constant blip, ``abs`` and ``gest`` describe the
+    overlap population. Otherwise each row is an average over all rows.
 
     Examples
     --------
@@ -89,38 +100,60 @@ def compare(
 
     def specified(rule: Missing) -> Specification:
         selection = select_rows(sample, [formulas], rule, sample_weights)
-        return specify(selection, formulas, treated, propensity)
+        return specify(selection, formulas, treated, propensity, family, exposure)
 
-    def average(spec: Specification, method: str) -> tuple[Estimate, int, list[Note]]:
+    def average(spec: Specification, method: str) -> _Row:
+        estimator = ESTIMATORS[method]
+        spec.check_for(estimator)
         options = cov_type, cov_kwds, use_t, adjust_propensity
-        spec.check_for(ESTIMATORS[method])
-        covariance = choose_covariance(spec.sample, *options)
-        fit = checked(Fit(spec, ESTIMATORS[method], covariance).run())
-        return fit.average("all"), spec.selection.used, [*spec.notes, *fit.notes]
+        fit = Fit(spec, estimator, choose_covariance(spec.sample, *options))
+        # Augmenting would turn the singly robust rows into AIPW.
+        augment = None if estimator.weighting.uses_propensity else False
+        kind, population = choose_average(fit, scale, augment), "all"
+        if kind == "blip" and spec.has_constant_blip:
+            population = estimator.weighting.population or "all"
+        found = on_scale(checked(fit.run()).average("all", kind), scale)
+        notes = [*spec.notes, *fit.notes]
+        if cause := undefined(found):
+            notes.append(Note(f"A ratio {cause}. Use scale='difference'.", warns=True))
+        return _Row(found, spec.selection.used, population, notes)
+
+    def or_nan(name: str, row: Callable[[], _Row], size: int) -> _Row:
+        try:
+            return row()
+        except MIWOLSError as error:
+            note = Note(f"The {name} estimate is NaN. {error}", warns=True)
+            return _Row(Estimate(np.array([np.nan]), np.eye(1)), size, "none", [note])
+
+    def of_complete_cases() -> _Row:
+        row = average(specified("drop"), "abs")
+        own = [note for note in row.notes if note not in rows["abs"].notes]
+        own = [replace(note, text=f"Complete cases: {note.text}") for note in own]
+        return row._replace(population=f"{row.population}, complete cases", notes=own)
 
     full = specified(missing)
-    adjusted = {"outcome only": average(full, "unw")}
-    adjusted |= {m: average(full, m) for m in ("abs", "ipw", "sipw", "gest", "aipw")}
-    bare = full.without_outcome_model()
-    complete = adjusted["abs"]
+    rows = {"outcome only": average(full, "unw")}
+    rows |= {method: average(full, method) for method in ("abs", "ipw", "sipw")}
+    rows["gest"] = or_nan("gest", lambda: average(full, "gest"), full.selection.used)
+    rows["aipw"] = average(full, "aipw")
+    bare, complete = full.without_outcome_model(), rows["abs"]
     if full.partial:
-        try:
-            rows, size, notes = average(specified("drop"), "abs")
-            own = [note for note in notes if note not in complete[2]]
-            own = [replace(note, text=f"Complete cases: {note.text}") for note in own]
-        except MIWOLSError as error:
-            nothing = np.array([np.nan])
-            rows = Estimate(nothing, nothing[None])
-            size = int((~full.sample.missing(full.confounders)).sum())
-            own = [Note(f"The complete-case estimate is NaN. {error}", warns=True)]
-        complete = rows, size, own
-    results = {
-        "unadjusted": average(bare, "unw"),
+        size = int((~full.sample.missing(full.confounders)).sum())
+        complete = or_nan("complete-case", of_complete_cases, size)
+    rows = {
+        "unadjusted": average(bare, "unw")._replace(population="none"),
         "complete case": complete,
         "propensity only": average(bare, "ipw"),
-        **adjusted,
+        **rows,
     }
-    estimates, sizes, every_note = zip(*results.values(), strict=True)
+    estimates, sizes, populations, every_note = zip(*rows.values(), strict=True)
     emit(note for group in every_note for note in group)
-    index = pd.Index(list(results), name="estimator")
-    return estimate_frame(estimates, index, alpha).assign(nobs=sizes)
+    table = estimate_frame(estimates, pd.Index(list(rows), name="estimator"), alpha)
+    return full.labelled(table.assign(nobs=sizes, population=populations), scale)
+
+
+class _Row(NamedTuple):
+    estimate: Estimate
+    nobs: int
+    population: str
+    notes: list[Note]

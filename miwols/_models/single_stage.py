@@ -14,7 +14,7 @@ from miwols._formula.parse import caller_namespace
 from miwols._models.base import CausalModel, specified
 from miwols._typing import Array, Missing
 
-WeightingName = Literal["abs", "ipw", "sipw", "unw"]
+WeightingName = Literal["abs", "ipw", "sipw", "att", "atc", "unw"]
 
 
 class MIWOLSModel(CausalModel):
@@ -37,7 +37,7 @@ class MIWOLSModel(CausalModel):
         `propensity` is given.
     exog_blip : array_like, optional
         The columns that modify the effect. By default it is constant.
-    weighting, missing, treated, propensity, sample_weights : optional
+    weighting, missing, treated, propensity, sample_weights, family, exposure : optional
         As in `from_formula`.
 
     Notes
@@ -51,7 +51,11 @@ class MIWOLSModel(CausalModel):
     :math:`p\,w(1, p) \propto (1 - p)\,w(0, p)`, the blip is consistent when either
     the treatment model or the treatment-free model is right.
 
-    `loglike` and its derivatives belong to a weighted Gaussian working model.
+    With a `family`, the residual is :math:`y_i` less the inverse link of
+    :math:`X_i^\top \theta`. The averages are then doubly robust, and the
+    coefficients need not be.
+
+    `loglike` and its derivatives belong to a weighted working model.
     They are no basis for AIC or likelihood-ratio tests.
 
     Examples
@@ -79,19 +83,16 @@ class MIWOLSModel(CausalModel):
         treated: Any = None,
         propensity: Any = None,
         sample_weights: Any = None,
+        family: Any = None,
+        exposure: Any = None,
     ) -> None:
         self._estimator = choose_estimator(weighting)
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
+        options = treated, propensity, family, exposure
         self._spec = specified(
-            sample,
-            formulas,
-            self._estimator,
-            missing,
-            treated,
-            propensity,
-            sample_weights,
+            sample, formulas, self._estimator, missing, sample_weights, *options
         )
 
     @classmethod
@@ -109,6 +110,8 @@ class MIWOLSModel(CausalModel):
         treated: Any = None,
         propensity: Any = None,
         sample_weights: Any = None,
+        family: Any = None,
+        exposure: Any = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -129,9 +132,10 @@ class MIWOLSModel(CausalModel):
         blip : str
             The terms that the effect varies with. Any that the treatment-free
             model lacks are added to it.
-        weighting : {"abs", "ipw", "sipw", "unw"} or callable
-            Overlap, inverse probability, stabilised or no weights, or a function
-            ``w(z, p)`` of two arrays.
+        weighting : {"abs", "ipw", "sipw", "att", "atc", "unw"} or callable
+            Overlap, inverse probability or stabilised weights; weights to the
+            treated or to the untreated; none; or a function ``w(z, p)`` of two
+            arrays.
         missing : {"indicator", "pattern", "drop", "raise"}
             For missing confounders: add indicators, fit each missingness pattern
             its own coefficients, keep the complete cases, or refuse. Rows with no
@@ -142,6 +146,12 @@ class MIWOLSModel(CausalModel):
             Known probabilities of treatment, as in a trial.
         sample_weights : str or array_like, optional
             Survey weights: a column's name or a value per row.
+        family : {"gaussian", "binomial", "poisson"}, optional
+            The outcome model: linear by default, logistic for a yes/no outcome or a
+            proportion, or log-linear for a count. statsmodels' objects for these
+            families and links work too.
+        exposure : str or array_like, optional
+            Each row's time at risk, which makes a Poisson model one of rates.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formulas find names that are not columns. By default the
             caller's; 1 is its caller's, and -1 is nowhere.
@@ -156,9 +166,8 @@ class MIWOLSModel(CausalModel):
         formulas = parse_formulas(
             sample, caller_namespace(eval_env), formula, treatment, blip
         )
-        spec = specified(
-            sample, formulas, estimator, missing, treated, propensity, sample_weights
-        )
+        options = treated, propensity, family, exposure
+        spec = specified(sample, formulas, estimator, missing, sample_weights, *options)
         return cls._of(spec, estimator, formula)
 
     @cached_property
@@ -167,13 +176,16 @@ class MIWOLSModel(CausalModel):
         return self._spec.selection.weighted(balancing.value)
 
     def _working(self, params: Any) -> tuple[Array, Array, float]:
-        """Give the weights, weighted residuals and variance that fits them best."""
-        weights, resid = self._weights, self.endog - self.predict(params)
-        return weights, weights * resid, weights @ resid**2 / np.count_nonzero(weights)
+        """Give the means, the weighted residuals and the scale that fits them best."""
+        weights, mean = self._weights, self.predict(params)
+        resid, scale = self.endog - mean, 1.0
+        if self._spec.outcome.family.is_linear:
+            scale = weights @ resid**2 / np.count_nonzero(weights)
+        return mean, weights * resid, scale
 
     def loglike(self, params: Any) -> float:  # type: ignore[override]
         """
-        Give the working log-likelihood, with the variance concentrated out.
+        Give the working log-likelihood, with any variance concentrated out.
 
         Parameters
         ----------
@@ -183,9 +195,11 @@ class MIWOLSModel(CausalModel):
         Returns
         -------
         float
-            The value that statsmodels' WLS gives with the fitted weights.
+            The value that statsmodels' WLS or GLM gives with the fitted weights.
         """
-        weights, _, variance = self._working(params)
+        (mean, _, variance), weights = self._working(params), self._weights
+        if not self._spec.outcome.family.is_linear:
+            return float(self.family.loglike(self.endog, mean, var_weights=weights))
         positive = weights[weights > 0]
         return float(-np.sum(1 + np.log(2 * np.pi * variance / positive)) / 2)
 
@@ -236,9 +250,11 @@ class MIWOLSModel(CausalModel):
         ndarray
             A square matrix. Its inverse is not a valid covariance here.
         """
-        (weights, _, variance), score = self._working(params), self.score(params)
-        curvature = self.exog.T * weights @ self.exog / variance
-        return 2 * np.outer(score, score) / np.count_nonzero(weights) - curvature
+        (mean, _, scale), family = self._working(params), self._spec.outcome.family
+        weights = self._weights * family.variance(mean) / scale
+        score = self.score(params) * family.is_linear  # Only that scale is estimated.
+        through_scale = 2 * np.outer(score, score) / np.count_nonzero(self._weights)
+        return through_scale - self.exog.T * weights @ self.exog
 
     def information(self, params: Any) -> Array:  # type: ignore[override]
         """
@@ -271,6 +287,9 @@ class GEstimationModel(CausalModel):
 
     .. math:: \sum_i \begin{pmatrix} B_i \\ (z_i - \hat p_i) P_i \end{pmatrix}
               (y_i - B_i^\top \beta - z_i P_i^\top \psi) = 0.
+
+    With ``family="poisson"`` or ``"binomial"`` the blip is a conditional log ratio
+    or log odds ratio, and is still doubly robust.
     """
 
     _estimator = ESTIMATORS["gest"]

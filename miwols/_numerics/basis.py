@@ -56,6 +56,13 @@ class Basis:
         """Compute the same columns for more rows."""
         return replace(self, design=design, matrix=_times(design, self.transform))
 
+    def narrowed(self, rows: Array, columns: Array, identified: Array) -> "Basis":
+        """Keep a mask of columns, conditioned for the rows at some positions."""
+        inner = Basis.of(take_rows(self.design, rows)[:, columns])
+        transform = np.zeros((len(columns), inner.transform.shape[1]))
+        transform[columns] = inner.transform
+        return Basis(self.design, _times(self.design, transform), transform, identified)
+
     def isolating(self, rows: Array) -> "Basis":
         """
         Give columns of their own to the directions that only some rows inform.

@@ -15,6 +15,7 @@ import numpy as np
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
+from miwols._numerics.glm import ConvergenceError
 from miwols._numerics.influence import (
     Influence,
     Kind,
@@ -26,6 +27,7 @@ from miwols._numerics.influence import (
 from miwols._numerics.linalg import cross, inverse, slices, times
 from miwols._typing import Array
 
+_MAX_STEPS = 100
 # From the designs' linear predictors to the residual and an instrument for each.
 Equations = Callable[..., tuple[Fitted, Sequence[Fitted]]]
 
@@ -117,29 +119,50 @@ def solve(
     bases: Sequence[Basis],
     weights: Array,
     *,
-    diagnose: Callable[[], Any],
+    start: Sequence[Array] | None = None,
+    kind: Kind = "outcome",
+    diagnose: Callable[[], Any] = lambda: None,
 ) -> System:
-    """Solve by Newton's method. `diagnose` may say why a Jacobian is near singular."""
+    """
+    Solve by Newton's method, moving within the bases.
+
+    Equations that are not linear need a `start`: each design's coefficients.
+    `diagnose` may say why a Jacobian is near singular.
+    """
     matrices = [basis.matrix for basis in bases]
     parts = slices(matrix.shape[1] for matrix in matrices)
-    theta = np.zeros(parts[-1].stop)
-    predictors = [np.zeros(len(weights)) for _ in bases]
+    coefs = (
+        [np.zeros(len(b.transform)) for b in bases] if start is None else list(start)
+    )
+    predictors = [
+        b.design @ coef if coef.any() else np.zeros(len(weights))
+        for b, coef in zip(bases, coefs, strict=True)
+    ]
 
     def evaluated() -> tuple[Fitted, Sequence[Fitted]]:
         return equations(*(Fitted(eta, {i: 1.0}) for i, eta in enumerate(predictors)))
 
     resid, instruments = evaluated()
-    bread = _bread(matrices, weights, resid, instruments, diagnose)
-    for _ in range(2):  # The second step recovers digits lost to the Gram matrix.
+    for taken in range(_MAX_STEPS):
+        if start is not None or not taken:
+            bread = _bread(matrices, weights, resid, instruments, diagnose, not taken)
         weighted = weights * resid.value
         pairs = zip(matrices, instruments, strict=True)
-        theta += bread @ np.concatenate([(weighted * u.value) @ m for m, u in pairs])
-        predictors = [m @ theta[part] for m, part in zip(matrices, parts, strict=True)]
+        step = bread @ np.concatenate([times(weighted, u.value) @ m for m, u in pairs])
+        changes = [m @ step[part] for m, part in zip(matrices, parts, strict=True)]
+        # A second linear step recovers the digits lost to the Gram matrix.
+        length, is_done = 1.0, taken == 1
+        if start is not None:
+            largest = max(np.abs(change).max() for change in changes)
+            length, is_done = 2 / max(largest, 2), largest < 1e-8
+        for i, part in enumerate(parts):
+            coefs[i] = coefs[i] + length * (bases[i].transform @ step[part])
+            predictors[i] += times(changes[i], length)
         resid, instruments = evaluated()
-    coefs = [b.transform @ theta[part] for b, part in zip(bases, parts, strict=True)]
-    return System(
-        "outcome", bases, weights, coefs, predictors, resid, instruments, bread
-    )
+        if is_done:
+            found = coefs, predictors, resid, instruments, bread
+            return System(kind, bases, weights, *found)
+    raise ConvergenceError
 
 
 def _bread(
@@ -148,6 +171,7 @@ def _bread(
     resid: Fitted,
     instruments: Sequence[Fitted],
     diagnose: Callable[[], Any],
+    is_first: bool,
 ) -> Array:
     def block(u: Fitted, left: Array, position: int) -> Array:
         slope = times(u.value, resid.slopes[position])
@@ -163,6 +187,8 @@ def _bread(
     if bread is None:
         diagnose()
         bread = inverse(jacobian)
+    if bread is None and not is_first:
+        raise ConvergenceError
     if bread is None:
         raise MIWOLSError(
             "The estimating equations are singular: too few rows carry weight. "

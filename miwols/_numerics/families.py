@@ -1,5 +1,6 @@
 """The kinds of response. Each has its canonical link, so one solver serves all."""
 
+import abc
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +14,12 @@ class Family:
     """The linear model, and what any other family must say differently."""
 
     name: ClassVar[str] = "gaussian"
+    link: ClassVar[str] = "identity"
+    is_linear: ClassVar[bool] = True
+    # The least and the greatest response, and what is needed if they are passed.
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    needs: ClassVar[str] = "numbers"
+    takes_exposure: ClassVar[bool] = False
 
     def mean(self, eta: Fitted) -> Fitted:
         """Invert the link."""
@@ -22,28 +29,89 @@ class Family:
         """Give the mean with treatment less the mean without."""
         return blip
 
+    def variance(self, mean: Array) -> Array:
+        """Give the variance up to a constant, which is also the mean's slope."""
+        return np.ones(len(mean))
 
-class Binomial(Family):
-    """A yes/no response or a proportion, with the logit link."""
 
-    name = "binomial"
+class Bounded(Family, abc.ABC):
+    """A family whose mean can only approach its bounds, so that fits can separate."""
 
-    def mean(self, eta: Fitted) -> Fitted:
-        mean = expit(eta.value)
-        return eta.chain(mean, mean * (1 - mean))
+    is_linear = False
+
+    def effect(self, free: Fitted, blip: Fitted) -> Fitted:
+        return self.mean(free + blip) - self.mean(free)
 
     def edge(self, y: Array) -> Array:
         """Give 1 where a response is the highest possible, and -1 the lowest."""
-        return (y == 1).astype(float) - (y == 0)
+        return (y == self.bounds[1]).astype(float) - (y == self.bounds[0])
 
+    @abc.abstractmethod
     def misfit(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """Give the residuals and variances, exact however small they are."""
+
+    @abc.abstractmethod
+    def loss(self, y: Array, eta: Array) -> Array:
+        """Give minus each row's log-likelihood, up to a constant."""
+
+    def unit(self, y: Array) -> float:
+        """Give the size of a typical response, to judge what is small."""
+        return 1.0
+
+    def guess(self, y: Array) -> Array | None:
+        """Give a linear predictor to start from, unless 0 will do."""
+        return None
+
+
+class Binomial(Bounded):
+    """A yes/no response or a proportion."""
+
+    name, link = "binomial", "logit"
+    bounds, needs = (0, 1), "values from 0 to 1"
+
+    def mean(self, eta: Fitted) -> Fitted:
+        mean = expit(eta.value)
+        return eta.chain(mean, self.variance(mean))
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def misfit(self, y: Array, eta: Array) -> tuple[Array, Array]:
         rarer = expit(-np.abs(eta))
-        return y - ~np.signbit(eta) + np.copysign(rarer, eta), rarer * (1 - rarer)
+        return y - ~np.signbit(eta) + np.copysign(rarer, eta), self.variance(rarer)
 
     def loss(self, y: Array, eta: Array) -> Array:
-        """Give minus each row's log-likelihood."""
         return np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - y * eta)
 
 
-LINEAR, BINOMIAL = Family(), Binomial()
+class Poisson(Bounded):
+    """A count, or any response that cannot be negative."""
+
+    name, link = "poisson", "log"
+    bounds, needs = (0, np.inf), "counts that are not negative"
+    takes_exposure = True
+
+    def mean(self, eta: Fitted) -> Fitted:
+        mean = np.exp(eta.value)
+        return eta.chain(mean, mean)
+
+    def variance(self, mean: Array) -> Array:
+        return mean
+
+    def misfit(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        mean = np.exp(eta)
+        return y - mean, mean
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        with np.errstate(over="ignore"):  # A step that overflows is then halved.
+            return np.exp(eta) - y * eta
+
+    def unit(self, y: Array) -> float:
+        return float(y.mean()) or 1.0
+
+    def guess(self, y: Array) -> Array:
+        return np.log((y + self.unit(y)) / 2)
+
+
+LINEAR, BINOMIAL, POISSON = Family(), Binomial(), Poisson()
+FAMILIES = {family.name: family for family in (LINEAR, BINOMIAL, POISSON)}

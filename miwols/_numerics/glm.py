@@ -7,7 +7,7 @@ import pandas as pd
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
-from miwols._numerics.families import Binomial
+from miwols._numerics.families import Bounded
 from miwols._numerics.linalg import cross, decompose, inverse, take_rows
 from miwols._typing import Array
 
@@ -39,16 +39,16 @@ class Maximum:
     separated: Array
 
 
-def maximise(family: Binomial, basis: Basis, y: Array, weights: Array) -> Maximum:
+def maximise(
+    family: Bounded, basis: Basis, y: Array, weights: Array, offset: Array
+) -> Maximum:
     """Maximise the likelihood, on the rows for which it has a finite maximum."""
     separated = _one_sided(basis.design, family.edge(y))
     while len(rows := np.flatnonzero(~separated)):
         is_whole = len(rows) == len(y)
-        data = (
-            (basis, y, weights)
-            if is_whole
-            else (basis.on(rows), y[rows], weights[rows])
-        )
+        data = basis, y, weights, offset
+        if not is_whole:
+            data = basis.on(rows), y[rows], weights[rows], offset[rows]
         found = _newton(family, *data, *_start(family, *data))
         if found.separated.any():
             separated[rows] = found.separated
@@ -56,10 +56,10 @@ def maximise(family: Binomial, basis: Basis, y: Array, weights: Array) -> Maximu
             return found
         else:
             working = found.basis.extended(basis.design)
-            eta = working.matrix @ found.coef
+            eta = offset + working.matrix @ found.coef
             return replace(found, basis=working, eta=eta, separated=separated)
     nothing = basis.on(rows).extended(basis.design)
-    return Maximum(nothing, np.zeros(0), np.zeros(len(y)), np.eye(0), separated)
+    return Maximum(nothing, np.zeros(0), offset, np.eye(0), separated)
 
 
 def _one_sided(matrix: Array, edge: Array) -> Array:
@@ -78,15 +78,21 @@ def _one_sided(matrix: Array, edge: Array) -> Array:
 
 
 def _start(
-    family: Binomial, basis: Basis, y: Array, weights: Array
+    family: Bounded, basis: Basis, y: Array, weights: Array, offset: Array
 ) -> tuple[Array, Array]:
-    """Start a large fit from a small one: to the distinct rows, or to every eighth."""
-    matrix = basis.matrix
-    zeros = np.zeros(matrix.shape[1]), np.zeros(len(y))
+    """
+    Give coefficients to start from, and their linear predictor.
+
+    A large fit starts from a small one: to the distinct rows, or to every eighth.
+    """
+    matrix, coef = basis.matrix, np.zeros(basis.matrix.shape[1])
+    if (guess := family.guess(y)) is not None:
+        coef = np.linalg.solve(matrix.T @ matrix, (guess - offset) @ matrix)
+    cold = coef, offset + matrix @ coef if coef.any() else offset
     if len(y) < 8 * _SCREEN:
-        return zeros
+        return cold
     # Equal rows have equal projections. Should others too, only time is lost.
-    keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y
+    keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y + offset
     if len(np.unique(keys[:_SCREEN])) < 0.9 * _SCREEN:
         codes, distinct = pd.factorize(keys)
         rows, weights = np.empty(len(distinct), np.intp), np.bincount(codes, weights)
@@ -97,21 +103,29 @@ def _start(
         basis, design=take_rows(basis.design, rows), matrix=take_rows(matrix, rows)
     )
     try:
-        found = _newton(family, few, y[rows], weights, zeros[0], np.zeros(len(rows)))
+        found = _newton(
+            family, few, y[rows], weights, offset[rows], coef, cold[1][rows]
+        )
     except ConvergenceError:
-        return zeros
+        return cold
     # A far start, as for an outlier that the small fit missed, can stall Newton.
-    eta = matrix @ found.coef
-    return (
-        zeros if found.separated.any() or np.abs(eta).max() > 15 else (found.coef, eta)
-    )
+    eta = offset + matrix @ found.coef
+    is_far = found.separated.any() or np.abs(eta - cold[1]).max() > 15
+    return cold if is_far else (found.coef, eta)
 
 
 def _newton(
-    family: Binomial, basis: Basis, y: Array, weights: Array, coef: Array, eta: Array
+    family: Bounded,
+    basis: Basis,
+    y: Array,
+    weights: Array,
+    offset: Array,
+    coef: Array,
+    eta: Array,
 ) -> Maximum:
     """Climb to the maximum, or stop short on finding some separated rows."""
-    matrix, edge, total = basis.matrix, family.edge(y), weights.sum()
+    matrix, edge, unit = basis.matrix, family.edge(y), family.unit(y)
+    total = unit * weights.sum()
     for _ in range(_MAX_STEPS):
         resid, variance = family.misfit(y, eta)
         covariance = inverse(cross(matrix, weights * variance, matrix))
@@ -126,18 +140,18 @@ def _newton(
             return Maximum(basis, coef + step, eta + change, covariance, none)
         if gain < 1e-9 and largest > 0.1:
             # The likelihood is flat, yet some predictors keep growing.
-            suspects = (edge * change > 1e-3) & (np.abs(resid) < 1e-4)
+            suspects = (edge * change > 1e-3) & (np.abs(resid) < 1e-4 * unit)
             if (found := _separated(basis.design, suspects)).any():
                 return Maximum(basis, coef, eta, covariance, found)
         length = _step_length(family, y, weights, eta, change) if largest > 1 else 1.0
         coef, eta = coef + length * step, eta + length * change
-        if (edge * eta).min() > 0:
+        if (edge * (eta - offset)).min() > 0:
             return Maximum(basis, coef, eta, covariance, edge != 0)
     raise ConvergenceError
 
 
 def _step_length(
-    family: Binomial, y: Array, weights: Array, eta: Array, change: Array
+    family: Bounded, y: Array, weights: Array, eta: Array, change: Array
 ) -> float:
     """Halve a long step until it raises the likelihood."""
     length, current = 1.0, weights @ family.loss(y, eta)

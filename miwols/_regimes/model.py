@@ -87,7 +87,7 @@ class RegimeModel:
         subset: Any = None,
         *,
         stages: Sequence[Stage],
-        weighting: Literal["abs", "ipw", "sipw", "unw", "gest"]
+        weighting: Literal["abs", "ipw", "sipw", "att", "atc", "unw", "gest"]
         | WeightFunction = "abs",
         maximize: bool = True,
         missing: Missing = "indicator",
@@ -106,7 +106,7 @@ class RegimeModel:
             dropped from every stage, with a warning.
         stages : sequence of Stage
             The decisions, earliest first.
-        weighting : {"abs", "ipw", "sipw", "unw", "gest"} or callable
+        weighting : {"abs", "ipw", "sipw", "att", "atc", "unw", "gest"} or callable
             As for one stage. ``"gest"`` is G-estimation, and ``"unw"`` is
             Q-learning in its regret form.
         maximize : bool

@@ -14,14 +14,14 @@ from miwols._diagnostics.overlap import overlap_table
 from miwols._diagnostics.sensitivity import sensitivity_table
 from miwols._errors import MIWOLSError, check_alpha, explain_keywords
 from miwols._formula.parse import caller_namespace
-from miwols._results.effects import EffectResults
+from miwols._results.averages import AverageResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class DiagnosticResults(EffectResults):
+class DiagnosticResults(AverageResults):
     """Balance, overlap, specification and sensitivity, as tables and plots."""
 
     @explain_keywords
@@ -183,8 +183,9 @@ class DiagnosticResults(EffectResults):
         Parameters
         ----------
         modifier : str
-            A column that the blip uses. Any other modifiers are averaged over up to
-            2,000 of the rows where this one is seen.
+            A column that the blip uses, or any confounder under a log or logit
+            link. The others are averaged over up to 2,000 of the rows where this
+            one is seen.
         alpha : float
             One minus the level of the pointwise intervals.
         ax : matplotlib.axes.Axes, optional

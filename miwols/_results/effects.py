@@ -1,30 +1,23 @@
-"""The part of the results about treatment effects: per row, averaged, and as advice."""
+"""The part of the results about treatment effects: per row, and as advice."""
 
-from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from miwols._data.grouping import read_grouping
 from miwols._data.sample import Sample
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
     check_flag,
-    check_option,
     explain_keywords,
-    listing,
-    warn,
 )
-from miwols._estimators.problem import Solution
+from miwols._inference.conditional import effects_at
 from miwols._inference.estimate import estimate_frame
-from miwols._inference.fit import average_of
-from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import decompose
 from miwols._results.coefficients import CoefficientResults, joint_test
-from miwols._typing import Array, Population
+from miwols._typing import Array
 
 
 class EffectResults(CoefficientResults):
@@ -39,7 +32,8 @@ class EffectResults(CoefficientResults):
         ----------
         data : DataFrame, optional
             Rows with the blip's variables, which may be missing where the fit
-            saw them missing. By default, the rows used.
+            saw them missing. Under a log or logit link they need the treatment-free
+            variables too. By default, the rows used.
         alpha : float
             One minus the confidence level.
 
@@ -52,59 +46,15 @@ class EffectResults(CoefficientResults):
         Notes
         -----
         The interval is for the mean effect at the row's modifiers, not for one
-        person's response. For AIPW the effects come from regressing the rows'
-        doubly robust scores on the blip design.
+        person's response. It is a difference in means, risks or rates; under a log
+        or logit link that needs the outcome model to be right. For AIPW the effects
+        come from regressing the rows' doubly robust scores on the blip design.
         """
         check_alpha(alpha)
-        design, index = self._blip_design(data)
-        return estimate_frame([self._fit.blip.contrast(design)], index, alpha)
-
-    @explain_keywords
-    def average_effect(
-        self, over: Population = "all", by: Any = None, *, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """
-        Average the effect over a population, overall or within groups.
-
-        Parameters
-        ----------
-        over : {"all", "treated", "untreated", "overlap"}
-            The population. ``"overlap"`` weights rows by ``p * (1 - p)``.
-        by : str, list of str or array_like, optional
-            Columns of the data, or a label per row. Rows with no label form the
-            group ``missing``.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            The columns of `effects`, with one row or a row per group.
-
-        Notes
-        -----
-        The standard error includes the sampling of the covariates. MI-WOLS and
-        G-estimation average the fitted blip, so populations and groups differ
-        only through the terms in ``blip``. AIPW averages doubly robust scores.
-        After a bootstrap, `by` fits the replicates again.
-        """
-        check_option("over", over, get_args(Population))
-        check_alpha(alpha)
-        if by is None:
-            return estimate_frame([self._fit.average(over)], [over], alpha)
-        codes, index = read_grouping(self._spec.sample, by)
-        self._warn_unmodelled([name for name in index.names if name])
-
-        average = average_of(self._fit.estimator, "default")
-
-        def averages(solution: Solution) -> list[Statistic]:
-            local = codes[solution.problem.rows]
-            return [average(solution, over, local == i) for i in range(len(index))]
-
-        table = estimate_frame(self._fit.estimates(averages), index, alpha)
-        if len(empty := index[table["estimate"].isna().to_numpy()]):
-            warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
-        return table
+        new = None if data is None else Sample.of(data)
+        index = (self._spec.sample if new is None else new).index
+        table = estimate_frame([effects_at(self._fit, new)], index, alpha)
+        return self._spec.labelled(table)
 
     @explain_keywords
     def recommend(self, data: Any = None, maximize: bool = True) -> pd.Series:
@@ -133,7 +83,7 @@ class EffectResults(CoefficientResults):
 
     def heterogeneity_test(self) -> ContrastResults:
         """
-        Test that the effect does not vary with the blip's terms.
+        Test that the effect does not vary with the blip's terms, on the link's scale.
 
         Returns
         -------
@@ -158,16 +108,3 @@ class EffectResults(CoefficientResults):
             return self._spec.blip.matrix, self._spec.sample.index
         new = Sample.of(data)
         return self._spec.blip.on(new), new.index
-
-    def _warn_unmodelled(self, names: Sequence[str]) -> None:
-        spec = self._spec
-        modifiers = spec.blip.data_columns
-        absent = [name for name in names if name not in modifiers]
-        if self._fit.estimator.reports_coefficients and (
-            absent or spec.has_constant_blip
-        ):
-            warn(
-                f"The blip has no term for {listing(absent) or 'these groups'}, so the "
-                "groups differ only through the modifiers that it does have. To "
-                "estimate each group's own effect, add the grouping to blip=."
-            )

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,20 @@ from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, check_alpha, check_flag, explain_keywords
+from miwols._errors import (
+    MIWOLSError,
+    check_alpha,
+    check_flag,
+    check_option,
+    explain_keywords,
+)
 from miwols._estimators.problem import outcome_design
 from miwols._estimators.treatment import Logistic
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.summary import summarize
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_fit, read_model, write_fit, write_model
+from miwols._study.outcome import PREDICTIONS
 from miwols._typing import Array
 
 
@@ -34,7 +41,9 @@ class MIWOLSResults(DiagnosticResults):
     ----------
     params : Series
         The treatment-free coefficients, then the blip's. For AIPW, the average
-        effect alone.
+        effect alone, as a difference. Under a log or logit link, a level with no
+        events has no finite coefficient: a number that gives the limiting
+        predictions stands for it, and its standard error is NaN.
     nobs : int
         The number of rows used.
     cov_type : str
@@ -50,7 +59,7 @@ class MIWOLSResults(DiagnosticResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The outcome model's prediction for each row used, as it was treated."""
-        return self._per_row(self._spec.problem.y.value - self.resid.to_numpy())
+        return self.predict()
 
     @property
     def resid(self) -> pd.Series:
@@ -105,7 +114,14 @@ class MIWOLSResults(DiagnosticResults):
             )
 
     @explain_keywords
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: Literal["mean", "linear", "var_unscaled"] = "mean",
+        exposure: Any = None,
+    ) -> Any:
         """
         Predict the outcome from the outcome model.
 
@@ -118,6 +134,12 @@ class MIWOLSResults(DiagnosticResults):
         transform : bool
             Whether to build the design from a table. If False, `exog` is taken
             as the design itself.
+        which : {"mean", "linear", "var_unscaled"}
+            As in statsmodels' GLM: the mean, the linear predictor with the log of
+            any exposure, or the family's variance.
+        exposure : float, str or array_like, optional
+            The time at risk; 1 gives rates. By default it is the one fitted, which
+            new rows must have as a column of the same name.
 
         Returns
         -------
@@ -129,24 +151,31 @@ class MIWOLSResults(DiagnosticResults):
         Predictions need the treatment-free model to be right. Only the effects
         are doubly robust.
         """
+        check_option("which", which, PREDICTIONS)
         spec, coef = self._spec, self._fit.value("outcome model")
         if exog is None:
-            return self.fittedvalues
-        if transform and not isinstance(exog, np.ndarray | list):
+            new, solution = spec.sample, self._fit.solution
+            eta = (
+                solution.free.fitted.value
+                + spec.treatment.z * solution.blip.fitted.value
+            )
+            exposure = spec.outcome.exposure if exposure is None else exposure
+        elif transform and not isinstance(exog, np.ndarray | list):
             new = Sample.of(exog)
             z = spec.treatment.factor.on(new)
-            design = outcome_design(spec.free.on(new), spec.blip.on(new), z)
-            return pd.Series(design @ coef, new.index)
-        design = np.atleast_2d(np.asarray(exog, dtype=float))
-        if design.shape[1] != len(coef) or not np.isfinite(design).all():
-            raise MIWOLSError(
-                f"A design needs the {len(coef)} columns of model.exog, with no "
-                "missing values. Pass a DataFrame with the original columns instead."
-            )
-        values = design @ coef
-        return (
-            pd.Series(values, exog.index) if isinstance(exog, pd.DataFrame) else values
-        )
+            eta = outcome_design(spec.free.on(new), spec.blip.on(new), z) @ coef
+        else:
+            design = np.atleast_2d(np.asarray(exog, dtype=float))
+            if design.shape[1] != len(coef) or not np.isfinite(design).all():
+                raise MIWOLSError(
+                    f"A design needs the {len(coef)} columns of model.exog, with no "
+                    "missing values. Pass a DataFrame with the original columns."
+                )
+            eta, is_table = design @ coef, isinstance(exog, pd.DataFrame)
+            new = Sample.of(exog if is_table else pd.DataFrame(index=range(len(eta))))
+            if not is_table:
+                return spec.outcome.predicted(eta, new, exposure, which)
+        return pd.Series(spec.outcome.predicted(eta, new, exposure, which), new.index)
 
     @explain_keywords
     def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:

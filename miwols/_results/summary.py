@@ -2,11 +2,22 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from miwols._inference.averages import on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
 from miwols._results.tables import Report, Table
 from miwols._study.selection import Selection
 from miwols._study.specification import Specification
+from miwols._typing import Array
+
+_POPULATIONS = {
+    "all": "all rows",
+    "treated": "the treated",
+    "untreated": "the untreated",
+    "overlap": "the overlap population: those who could be in either arm",
+}
 
 
 def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
@@ -18,6 +29,12 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         ("Comparison", comparison(spec)),
         *method_facts(fit),
     ]
+    if not outcome.family.is_linear:
+        facts.insert(
+            1, ("Family", f"{outcome.family.name}, {outcome.family.link} link")
+        )
+    if outcome.exposure is not None:
+        facts.insert(2, ("Exposure", outcome.exposure_column or "given for each row"))
     counts = [
         ("Rows used", selection.used),
         ("Rows treated", treatment.treated_rows),
@@ -25,18 +42,51 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         ("Effective sample size", fit.value("effective sizes").sum()),
     ]
     title = title or f"{estimator.title}: effect of {treatment.name} on {outcome.name}"
-    measure = "risk difference" if outcome.is_binary else "difference in means"
-    kind = "Blip: the" if estimator.reports_coefficients else "Average"
-    tables = [
-        facts_table(title, facts, counts),
-        coefficient_table(f"{kind} causal effect ({measure})", fit, fit.causal, alpha),
-    ]
+    tables, notes = [facts_table(title, facts, counts)], assumptions(fit)
+    if outcome.family.is_linear:
+        measure = "risk difference" if outcome.is_binary else "difference in means"
+        kind = "Blip: the" if estimator.reports_coefficients else "Average"
+        heading = f"{kind} causal effect ({measure})"
+    else:
+        table, remarks = _arms_table(fit, alpha)
+        tables, notes = [*tables, table], notes + remarks
+        ratio = "odds" if outcome.family.link == "logit" else outcome.noun
+        robustness = estimator.robustness(outcome.family, spec.has_constant_blip)
+        heading = f"Blip: conditional log {ratio} ratio, {robustness}"
+    if outcome.family.is_linear or estimator.reports_coefficients:
+        tables.append(coefficient_table(heading, fit, fit.causal, alpha))
     if fit.causal.start:
         heading = "Treatment-free terms: for adjustment only, not causal"
         tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
     tables += missing_table(selection)
-    notes = [*assumptions(fit), *(note.text for note in (*spec.notes, *fit.notes))]
-    return Report(tables, notes)
+    return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
+
+
+def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
+    """Give each arm's mean and their contrasts where the weights aim, with notes."""
+    spec, outcome = fit.spec, fit.spec.outcome
+    over = fit.estimator.weighting.population or "all"
+    means, noun = fit.average(over), outcome.noun
+    scales = {"difference": f"{noun} difference", "ratio": f"{noun} ratio"}
+    if outcome.family.link == "logit":
+        scales["odds_ratio"] = "odds ratio"
+    contrasts = {name: on_scale(means, scale) for scale, name in scales.items()}
+    names = [f"{noun} if {spec.treatment.name} = {v}" for v in spec.treatment.levels]
+    numbers = np.vstack([e.columns(alpha) for e in (means[:2], *contrasts.values())])
+    rows = [
+        (name, *_aligned(row[:4]), "" if i < 2 else _p_value(row[4]))
+        for i, (name, row) in enumerate(zip([*names, *contrasts], numbers, strict=True))
+    ]
+    letter = "z" if means.df_of is None else "t"
+    header = ["", "estimate", "std err", *_limit_names(alpha), f"P>|{letter}|"]
+    table = Table(rows, "lrrrrr", f"Causal effect in {_POPULATIONS[over]}", header)
+    notes = [f"The {n} {why}." for n, e in contrasts.items() if (why := undefined(e))]
+    if spec.has_propensity:
+        robust = f"The {noun}s and their contrasts are doubly robust."
+        if fit.estimator.reports_coefficients:
+            robust += " The treatment-free coefficients are not."
+        notes.insert(0, f"{robust} For other populations, use average_effect().")
+    return table, notes
 
 
 def comparison(spec: Specification) -> str:
@@ -73,6 +123,8 @@ def facts_table(
 
 def number(value: float, decimals: int = 3) -> str:
     """Round for a table, keeping the digits of a very small or large number."""
+    if np.isnan(value):
+        return "n/a"
     if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
         return f"{value:.{decimals}f}"
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1 else f"{value:.2e}"
@@ -89,19 +141,37 @@ def estimate_table(
     letter = "z" if rows.df is None else "t"
     columns = {
         "": names,
-        "coef": [number(v, 4) for v in value],
+        "coef": [number(v, 4) for v in np.where(np.isnan(std_err), np.nan, value)],
         "std err": map(number, std_err),
-        letter: [f"{v:.3f}" if abs(v) < 1e4 else f"{v:.1e}" for v in rows.statistic()],
+        letter: map(_statistic, rows.statistic()),
     }
     if rows.df is not None:
         columns["df"] = [f"{df:.{int(df < 100)}f}" for df in rows.df]
-    columns |= {
-        f"P>|{letter}|": [f"{p:.3f}" for p in p_value],
-        f"[{alpha / 2:g}": map(number, lower),
-        f"{1 - alpha / 2:g}]": map(number, upper),
-    }
+    columns[f"P>|{letter}|"] = map(_p_value, p_value)
+    for name, limit in zip(_limit_names(alpha), (lower, upper), strict=True):
+        columns[name] = map(number, limit)
     body = list(zip(*columns.values(), strict=True))
     return Table(body, "l" + "r" * (len(columns) - 1), title, list(columns))
+
+
+def _aligned(values: Array) -> list[str]:
+    """Round an estimate, its error and its limits to the same decimals."""
+    if not 1e-5 <= values[1] < 1e4:
+        return [number(value, 4) for value in values]
+    decimals = max(4, 1 - int(np.floor(np.log10(values[1]))))
+    return [f"{value:.{decimals}f}" for value in values]
+
+
+def _statistic(value: float) -> str:
+    return f"{value:.1e}" if abs(value) >= 1e4 else _p_value(value)
+
+
+def _p_value(value: float) -> str:
+    return "n/a" if np.isnan(value) else f"{value:.3f}"
+
+
+def _limit_names(alpha: float) -> tuple[str, str]:
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
 def missing_table(selection: Selection) -> list[Table]:
@@ -129,7 +199,8 @@ def assumptions(fit: Fit) -> list[str]:
             "the unseen values have no bearing on the treatment (CIT) or none on the "
             "outcome (CIO)",
         ]
-    if not weighting.uses_propensity:
+    is_linear = spec.outcome.family.is_linear
+    if not (weighting.uses_propensity if is_linear else spec.has_propensity):
         needs.append("the outcome model is right: without weights it is singly robust")
     else:
         needs.append("the treatment model or the outcome model is right")
@@ -138,9 +209,23 @@ def assumptions(fit: Fit) -> list[str]:
     if len(needs) > 1:
         needs[-1] = f"and {needs[-1]}"
     notes = [f"Assumptions: {'; '.join(needs)}."]
-    if weighting.population == "overlap" and spec.has_constant_blip:
+    over = weighting.population
+    if is_linear and spec.has_constant_blip and over not in (None, "all"):
+        kind = (
+            "overlap-weighted average"
+            if over == "overlap"
+            else f"average in the {over}"
+        )
+        notes.append(f"If the effect varies between people, this is its {kind}.")
+    if is_linear and spec.outcome.is_binary:
         notes.append(
-            "If the effect varies between people, this is its overlap-weighted average."
+            "The outcome is 0 or 1, and this linear model may fit risks outside that "
+            'range. For risks and their ratios, use family="binomial".'
+        )
+    if spec.outcome.exposure is not None:
+        notes.append(
+            "Rates are events over time at risk. If that time differs between the "
+            "arms, put its logarithm in the treatment model."
         )
     if spec.selection.missing == "drop" and any(spec.selection.missing_counts.values()):
         notes.append("The estimate describes the complete cases, who may be unusual.")

@@ -17,7 +17,7 @@ from miwols._data.sample import Sample
 from miwols._formula.constants import fold
 from miwols._saving.schema import Record, read_factor, read_rows
 from miwols._saving.values import decode
-from miwols._study.responses import is_binary
+from miwols._study.outcome import is_binary
 
 _POPULATIONS = "all", "treated", "untreated", "overlap"
 

@@ -29,10 +29,12 @@ from miwols._inference.bootstrap import Bootstrap
 from miwols._inference.fit import Fit
 from miwols._inference.options import COVARIANCES
 from miwols._numerics.basis import Basis
+from miwols._numerics.families import FAMILIES
 from miwols._saving.privacy import without_tables
-from miwols._study.responses import Outcome, Treatment
+from miwols._study.outcome import Outcome
 from miwols._study.selection import Selection
 from miwols._study.specification import Specification
+from miwols._study.treatment import Treatment
 from miwols._typing import Array
 
 Record = dict[str, Any]
@@ -142,6 +144,9 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
             "name": spec.outcome.name,
             "values": _per_row(spec.outcome.values, has_rows),
             "is_binary": spec.outcome.is_binary,
+            "family": spec.outcome.family.name,
+            "exposure": _per_row(spec.outcome.exposure, has_rows),
+            "exposure_column": spec.outcome.exposure_column,
         },
         "treatment": {
             "factor": 0,
@@ -189,8 +194,16 @@ def _read_stage(
     )
 
 
-def _read_outcome(*, name: str, values: Array, is_binary: bool) -> Outcome:
-    return Outcome(name, values, is_binary)
+def _read_outcome(
+    *,
+    name: str,
+    values: Array,
+    is_binary: bool,
+    family: str = "gaussian",
+    exposure: Array | None = None,
+    exposure_column: str | None = None,
+) -> Outcome:
+    return Outcome(name, values, is_binary, FAMILIES[family], exposure, exposure_column)
 
 
 def _read_treatment(
@@ -297,9 +310,9 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
         for name in "parameters", "outcome model", "effective sizes":
             fit.value(name)
         if not has_rows:
-            kept = {name: fit.estimate(name).df for name in fit.lasting_names}
-            own = fit.covariance.has_own_df
-            degrees = {name: df for name, df in kept.items() if own and df is not None}
+            kept = fit.settle().items()
+            if fit.covariance.has_own_df:
+                degrees = {name: np.asarray(found.df) for name, found in kept}
         elif isinstance(weighting, UserWeighting):
             recorded = weighting.record(fit.spec.problem.treatment)
     covariance = {

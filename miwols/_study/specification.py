@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, NoRowsError, Note, count
@@ -18,8 +19,9 @@ from miwols._formula.parse import Term
 from miwols._formula.split import by_pattern
 from miwols._formula.terms import Coder, DesignColumn
 from miwols._numerics.fitted import Fitted
-from miwols._study.responses import Outcome, Treatment, read_outcome, read_treatment
+from miwols._study.outcome import Outcome, read_outcome
 from miwols._study.selection import Selection
+from miwols._study.treatment import Treatment, read_treatment
 from miwols._typing import Array
 
 
@@ -55,20 +57,35 @@ class Specification:
             model = Logistic(z, weights, self.propensity.basis)
         elif self.known_propensity is not None:
             model = Known(z, weights, self.known_propensity)
-        y, bases = Fitted(self.outcome.values), (self.free.basis, self.blip.basis)
-        problem = Problem(y, self.outcome.family, model, *bases, np.arange(len(z)))
+        outcome, bases = self.outcome, (self.free.basis, self.blip.basis)
+        problem = Problem(
+            Fitted(outcome.values), outcome.family, model, *bases, np.arange(len(z))
+        )
+        if outcome.exposure is not None:
+            problem = replace(problem, exposure=outcome.exposure)
         return replace(self, arrays=problem)
 
-    @property
-    def problem(self) -> Problem:
+    def require_rows(self) -> Problem:
         if self.arrays is None:
             raise NoRowsError("This needs the rows that were fitted.")
         return self.arrays
 
     @property
+    def problem(self) -> Problem:
+        return self.require_rows()
+
+    @property
     def sample(self) -> Sample:
-        self.problem  # noqa: B018 - refuses if the rows are gone
+        self.require_rows()
         return self.selection.sample
+
+    def labelled(self, table: pd.DataFrame, scale: str = "difference") -> pd.DataFrame:
+        """Put which arm is compared with which in the corner of a table of effects."""
+        control, treated = self.treatment.levels
+        ratio = "" if scale == "difference" else f", {scale.replace('_', ' ')}"
+        table.columns.name = f"{self.treatment.name}: {treated} vs {control}{ratio}"
+        table.attrs["scale"] = scale
+        return table
 
     @property
     def has_propensity(self) -> bool:
@@ -83,6 +100,7 @@ class Specification:
                 "exog_propensity=), or known probabilities in propensity=. Only "
                 "weighting='unw' needs neither."
             )
+        estimator.check(self.problem)
 
     @property
     def designs(self) -> list[Design]:
@@ -125,11 +143,13 @@ def specify(
     formulas: Formulas,
     treated: Any = None,
     propensity: Any = None,
+    family: Any = None,
+    exposure: Any = None,
 ) -> Specification:
     """Check the columns and build the designs."""
     sample = selection.sample
     treatment = read_treatment(formulas.treatment, sample, treated)
-    outcome = read_outcome(formulas.outcome, sample)
+    outcome = read_outcome(formulas.outcome, sample, family, exposure)
     known = None if propensity is None else _read_known(sample, propensity, formulas)
 
     coder = Coder(sample)

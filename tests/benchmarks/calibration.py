@@ -94,6 +94,65 @@ def averages():
         print(pd.DataFrame(rates, ["abs", "ipw", "gest", "aipw"], ["HC0", second]))
 
 
+def risk_terms(treatment_correct, outcome_correct):
+    terms = ["c + x", "c + x + I(c**2)"]
+    return {
+        "terms": terms[outcome_correct],
+        "treatment": f"z ~ {terms[treatment_correct]}",
+    }
+
+
+def make_risks(n, seed):
+    """Treatment and outcome both depend on c squared. x acts only where it is seen."""
+    rng = np.random.default_rng(seed)
+    c, x, seen = rng.uniform(-2, 2, n), rng.normal(size=n), rng.random(n) > 0.3
+    z = rng.binomial(1, special.expit(-1 + 0.4 * c + 0.5 * c**2 + 0.5 * x * seen))
+    free = -2.2 + 0.4 * c + 0.6 * c**2 + 0.5 * x * seen
+    data = pd.DataFrame({"c": c, "x": np.where(seen, x, np.nan), "z": z})
+    risks = special.expit([free, free + 0.8])
+    return data.assign(y=rng.binomial(1, risks[z, np.arange(n)])), risks.mean(axis=1)
+
+
+RATIO_METHODS = ["abs", "ipw", "gest", "aipw"]
+
+
+def ratio(seed, correct, truth):
+    data, found = make_risks(1000, seed)[0], []
+    for method in RATIO_METHODS:
+        res = model(
+            data, method=method, family="binomial", **risk_terms(*correct)
+        ).fit()
+        table = res.average_effect(scale="ratio")
+        error = np.log(table.estimate.item() / truth)
+        found.append([error, covers(table[["ci_lower", "ci_upper"]], truth)[0]])
+    return found
+
+
+def ratios():
+    """Bias of the log risk ratio over all rows, and its coverage, n = 1,000."""
+    control, treated = make_risks(10**7, 0)[1]
+    print("true ratio", treated / control)
+    for correct in itertools.product((True, False), repeat=2):
+        found = repeat(ratio, 2000, correct, treated / control)
+        table = pd.DataFrame(found.mean(axis=0), RATIO_METHODS, ["bias", "coverage"])
+        print(f"treatment and outcome models right: {correct}")
+        print(table.assign(sd=found[:, :, 0].std(axis=0)).round(4))
+
+
+def gap(seed):
+    res = model(simulate(Scenario(), seed=seed), "x + c").fit()
+    plain, augmented = (res.average_effect(augment=a).iloc[0] for a in (False, True))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res.average_effect()
+    return abs(plain.estimate - augmented.estimate) > plain.std_err, bool(caught)
+
+
+def augmenting():
+    """With a constant effect: how often augmenting moves it an error, and warns."""
+    print(repeat(gap, 2000).mean(axis=0))
+
+
 def regime(seed, correct):
     data, stages = make_two_stages(1000, seed), two_stage_models(*correct)
     built = miwols.RegimeModel.from_formula("y", data, stages=stages)
@@ -183,7 +242,16 @@ def sensitivity():
 
 
 def main():
-    sections = intervals, averages, regimes, nonregular, specification, sensitivity
+    sections = (
+        intervals,
+        averages,
+        ratios,
+        augmenting,
+        regimes,
+        nonregular,
+        specification,
+        sensitivity,
+    )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", help=", ".join(s.__name__ for s in sections)

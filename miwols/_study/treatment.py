@@ -1,4 +1,4 @@
-"""The two left-hand sides: the outcome and the treatment."""
+"""The treatment, and which of its levels is the treated one."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,24 +9,12 @@ from miwols._data.columns import Column
 from miwols._data.labels import marks_no_value, near_twins
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, listing
-from miwols._formula.design import check_magnitude
-from miwols._formula.evaluate import Learned, evaluate, numbers_of
+from miwols._formula.evaluate import Learned, single_column
 from miwols._formula.factors import Factor
 from miwols._formula.parse import Expression
-from miwols._numerics.families import LINEAR, Family
 from miwols._typing import Array
 
 _TREATED = ("1", "1.0", "true", "yes")
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The outcome in the rows used, and the kind of model that it gets."""
-
-    name: str
-    values: Array
-    is_binary: bool
-    family: Family = LINEAR
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +38,10 @@ class Treatment:
         return self.factor.levels or ()
 
 
-def read_outcome(expression: Expression, sample: Sample) -> Outcome:
-    y = numbers_of(_single_column(expression, sample, "outcome", {}))
-    if y.min() == y.max():
-        raise MIWOLSError(
-            f"The outcome {expression.name!r} is {y[0]:g} in every row used, so "
-            "there is no effect to estimate. Check the column and any subset."
-        )
-    check_magnitude(expression.name, y)
-    return Outcome(expression.name, y, is_binary(y))
-
-
-def is_binary(values: Array) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
-
-
 def read_treatment(expression: Expression, sample: Sample, treated: Any) -> Treatment:
     name = expression.name
     learned: Learned = {}
-    labels = _single_column(expression, sample, "treatment", learned).as_labels()
+    labels = single_column(expression, sample, "treatment", learned).as_labels()
     _check_two_levels(name, labels)
     first, second = labels.levels
     usual = [v for v in labels.levels if str(v).strip().casefold() in _TREATED]
@@ -86,22 +59,6 @@ def read_treatment(expression: Expression, sample: Sample, treated: Any) -> Trea
     label = name if is_plain else f"{name}[T.{levels[1]}]"
     factor = Factor(expression, sample, z, levels, (), learned)
     return Treatment(factor, label, int(z.sum()))
-
-
-def _single_column(
-    expression: Expression, sample: Sample, role: str, learned: Learned
-) -> Column:
-    value = evaluate(expression, sample, learned)
-    if not isinstance(value, Column):
-        raise MIWOLSError(
-            f"The {role} {expression.name!r} has several columns. Give exactly one."
-        )
-    if expression.coding not in (None, "_coding()"):
-        raise MIWOLSError(
-            f"The {role} {expression.name!r} cannot take a contrast or levels. Write "
-            "the column's name alone, and choose the treated level with treated=."
-        )
-    return value
 
 
 def _check_two_levels(name: str, labels: Column) -> None:

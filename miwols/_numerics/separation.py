@@ -1,0 +1,103 @@
+"""
+A GLM's coefficients when some run off to infinity, as for a level with no events.
+
+The fitted means have a limit even then. Large coefficients stand for it, and only
+the directions that the other rows inform are left to be solved for.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from miwols._numerics.basis import Basis
+from miwols._numerics.families import Bounded
+from miwols._numerics.glm import LIMIT, ConvergenceError, maximise
+from miwols._numerics.linalg import decompose, slices, take_rows
+from miwols._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """For each design, its coefficients at the maximum and the basis that is free."""
+
+    coefs: Sequence[Array]
+    bases: Sequence[Basis]
+    separated: Array
+
+
+def start_at_maximum(
+    family: Bounded,
+    bases: Sequence[Basis],
+    whole: Basis,
+    y: Array,
+    weights: Array,
+    offset: Array,
+    weightless: Array,
+) -> Start:
+    """
+    Fit a GLM on `whole`, whose design has the columns of `bases` side by side.
+
+    Rows that are `weightless` settle only what the others leave open.
+    """
+    design, separated = whole.design, np.zeros(len(y), dtype=bool)
+    rows = np.flatnonzero(~weightless)
+    first = whole.on(rows) if weightless.any() else whole
+    coef, separated[rows] = _fit(family, first, y[rows], weights[rows], offset[rows])
+    if weightless.any():
+        rows, null = np.flatnonzero(weightless), decompose(first.design).null_space
+        own, known = _exact_product(design[rows], null), design[rows] @ coef
+        is_open = np.flatnonzero(own.any(axis=1) & (np.abs(known) < LIMIT / 2))
+        if len(rows := rows[is_open]):
+            data = y[rows], np.ones(len(rows)), offset[rows] + known[is_open]
+            extra, separated[rows] = _fit(family, Basis.of(own[is_open]), *data)
+            coef = coef + null @ extra
+        variance = family.misfit(y, offset + design @ coef)[1]
+        separated |= weightless & (variance < np.exp(-LIMIT / 2) * family.unit(y))
+    parts = slices(basis.design.shape[1] for basis in bases)
+    if separated.any() or not whole.identified.all():
+        rows = np.flatnonzero(~separated)
+        found = decompose(take_rows(design, rows))
+        is_kept = np.isin(np.arange(len(coef)), found.kept)
+        is_finite = np.count_nonzero(found.null_space, axis=1) == 0
+        pairs = zip(bases, parts, strict=True)
+        bases = [b.narrowed(rows, is_kept[at], is_finite[at]) for b, at in pairs]
+    return Start([coef[part] for part in parts], bases, separated)
+
+
+def _fit(
+    family: Bounded, basis: Basis, y: Array, weights: Array, offset: Array
+) -> tuple[Array, Array]:
+    """Give the design's coefficients, and the rows that they send to a bound."""
+    found = maximise(family, basis, y, weights, offset)
+    coef, separated = found.basis.transform @ found.coef, found.separated
+    if not separated.any():
+        return coef, separated
+    null = decompose(basis.design[~separated]).null_space
+    edge = family.edge(y[separated])
+    margins = edge[:, None] * _exact_product(basis.design[separated], null)
+    direction = _outwards(margins)
+    eta = found.eta[separated] - np.log(family.unit(y))
+    length = np.max((LIMIT - edge * eta) / (margins @ direction))
+    return coef + max(length, 0) * (null @ direction), separated
+
+
+def _exact_product(design: Array, null: Array) -> Array:
+    """Multiply, with 0 where only rounding error is left."""
+    product = design @ null
+    return product * (np.abs(product) > 1e-8 * (np.abs(design) @ np.abs(null)))
+
+
+def _outwards(margins: Array) -> Array:
+    """Find a direction that raises every row's margin."""
+    direction = np.linalg.lstsq(margins, np.ones(len(margins)), rcond=None)[0]
+    if (margins @ direction).min() > 0.2:
+        return direction
+    from scipy.optimize import linprog  # Slow to import, and seldom needed.
+
+    distinct = np.unique(margins, axis=0)
+    ones = np.ones(len(distinct))
+    found = linprog(ones @ distinct, -distinct, -ones, bounds=(None, None))
+    if not found.success:
+        raise ConvergenceError
+    return found.x

@@ -1,0 +1,215 @@
+"""The part of the results about populations: each arm's mean, and their contrasts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from miwols._data.grouping import read_grouping
+from miwols._errors import (
+    MIWOLSError,
+    check_alpha,
+    check_option,
+    explain_keywords,
+    listing,
+    warn,
+)
+from miwols._estimators.means import POPULATIONS
+from miwols._inference.averages import choose_average, on_scale, undefined
+from miwols._inference.estimate import Estimate, estimate_frame
+from miwols._results.effects import EffectResults
+from miwols._typing import Array, Population, Scale
+
+
+class AverageResults(EffectResults):
+    """Averages over the whole sample, an arm, the overlap or groups."""
+
+    @explain_keywords
+    def average_effect(
+        self,
+        over: Population = "all",
+        by: Any = None,
+        *,
+        scale: Scale = "difference",
+        augment: bool | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """
+        Compare the mean outcome with and without treatment, in a population.
+
+        Parameters
+        ----------
+        over : {"all", "treated", "untreated", "overlap"}
+            The population. ``"overlap"`` weights rows by ``p * (1 - p)``.
+        by : str, list of str or array_like, optional
+            Columns of the data, or a label per row. Rows with no label form the
+            group ``missing``.
+        scale : {"difference", "ratio", "odds_ratio"}
+            How to compare the two means. A ratio's interval and p-value come from
+            its logarithm, and its standard error from the delta method.
+        augment : bool, optional
+            Whether to add the weighted residuals, which makes the estimate doubly
+            robust for the population or group named even if the blip is wrong. This
+            is always done for ratios, AIPW and the binomial and Poisson families.
+            For a linear difference the default averages the fitted blip, and warns
+            if augmenting would move it by more than a standard error, and by more than
+            chance explains.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`, with one row or a row per group.
+
+        Notes
+        -----
+        The standard error includes the sampling of the covariates. After a
+        bootstrap, `by` fits the replicates again, as does the first ratio or
+        augmented average of a linear model.
+        """
+        check_alpha(alpha)
+        kind = choose_average(self._fit, scale, augment)
+        averages, index, groups = self._averages(kind, over, by)
+        parts = [on_scale(average, scale) for average in averages]
+        is_told = kind in ("blip", "modelled arms") and self._warn_unmodelled(
+            by, index, groups
+        )
+        if kind == "blip" and augment is None and not is_told:
+            self._warn_unaugmented(parts, over, index, groups)
+        for label, part, average in zip(index, parts, averages, strict=True):
+            if (cause := undefined(part)) and np.isfinite(average.value[0]):
+                warn(f"The ratio for {label!r} {cause}. Use scale='difference'.")
+        return self._spec.labelled(estimate_frame(parts, index, alpha), scale)
+
+    @explain_keywords
+    def potential_outcomes(
+        self, over: Population = "all", by: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """
+        Give the mean outcome that a population would have in each arm.
+
+        Parameters
+        ----------
+        over, by, alpha : optional
+            As in `average_effect`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`, with a row per arm and the control first. With
+            `by`, each group has these rows. With an exposure, the mean is a rate.
+
+        Notes
+        -----
+        These means are augmented whenever there are propensities. So their
+        difference is that of ``average_effect(augment=True)``.
+        """
+        check_alpha(alpha)
+        kind = choose_average(self._fit, "ratio", None)
+        averages, labels, groups = self._averages(kind, over, by)
+        treatment = self._spec.treatment
+        index = arms = pd.Index(treatment.levels, name=treatment.name)
+        if groups is not None:
+            outer = labels.repeat(2)
+            levels = [outer.get_level_values(i) for i in range(outer.nlevels)]
+            index = pd.MultiIndex.from_arrays([*levels, arms[[0, 1] * len(labels)]])
+        table = estimate_frame([average[:2] for average in averages], index, alpha)
+        return table.rename_axis(columns=f"population: {over}")
+
+    @explain_keywords
+    def evalue(
+        self, over: Population = "all", by: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """
+        Say how strong an unmeasured confounder must be to explain the effect away.
+
+        Parameters
+        ----------
+        over, by, alpha : optional
+            As in `average_effect`.
+
+        Returns
+        -------
+        DataFrame
+            The risk or rate ``ratio`` and its confidence ``limit`` nearer to 1, then
+            their E-values, ``evalue`` and ``evalue_limit``. The last is 1 if the
+            interval includes 1.
+
+        Notes
+        -----
+        This is VanderWeele and Ding's ``r + sqrt(r * (r - 1))``, where ``r`` is the
+        ratio or its inverse, whichever is above 1. A confounder would need at least
+        that risk ratio with both the treatment and the outcome.
+        """
+        outcome = self._spec.outcome
+        if outcome.family.is_linear and not outcome.is_binary:
+            raise MIWOLSError(
+                f"An E-value needs a risk or rate ratio, and {outcome.name!r} was "
+                "fitted as a continuous outcome. Fit a yes/no outcome or a count with "
+                "family=, or use sensitivity()."
+            )
+        table = self.average_effect(over, by, scale="ratio", alpha=alpha)
+        ratio = table["estimate"]
+        limit = table["ci_lower"].where(ratio > 1, table["ci_upper"])
+        crosses = (table["ci_lower"] <= 1) & (table["ci_upper"] >= 1)
+        columns = {"ratio": ratio, "limit": limit, "evalue": _evalue(ratio)}
+        found = pd.DataFrame(
+            columns | {"evalue_limit": _evalue(limit).mask(crosses, 1)}
+        )
+        return self._spec.labelled(found)
+
+    def _averages(
+        self, kind: str, over: Population, by: Any
+    ) -> tuple[list[Estimate], pd.Index, Array | None]:
+        """Give an average for each group, the groups' labels, and each row's group."""
+        check_option("over", over, POPULATIONS)
+        if by is None:
+            return [self._fit.average(over, kind)], pd.Index([over]), None
+        groups, index = read_grouping(self._spec.sample, by)
+        averages = self._fit.estimates(self._fit.by_group(kind, over, groups))
+        if len(empty := index[[np.isnan(average.value[0]) for average in averages]]):
+            warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
+        return averages, index, groups
+
+    def _warn_unmodelled(self, by: Any, index: pd.Index, groups: Array | None) -> bool:
+        """Warn if the groups are not among the blip's terms, by name or by value."""
+        blip = self._spec.blip
+        names = [name or getattr(by, "name", None) for name in index.names]
+        absent = [name for name in names if name not in blip.data_columns]
+        if groups is None or not (absent and groups.any()) or blip.spans(groups):
+            return False
+        lacking = listing(filter(None, absent)) or "these groups"
+        warn(
+            f"The blip has no term for {lacking}, "
+            "so the groups differ only through the modifiers that it does have. To "
+            "estimate each group's own effect, use augment=True or add the grouping "
+            "to blip=."
+        )
+        return True
+
+    def _warn_unaugmented(
+        self, parts: list[Estimate], over: Population, index: pd.Index, groups: Any
+    ) -> None:
+        if not self._spec.has_propensity:
+            return
+        found, chance = [], -ndtri(0.025 / len(parts))
+        gaps = self._fit.augmentation(over, groups)
+        for label, part, (gap, noise) in zip(index, parts, gaps, strict=True):
+            # Under poor overlap, noise alone often exceeds the estimate's own error.
+            if abs(gap) > max(part.std_err[0], chance * noise):
+                value = part.value[0]
+                found.append(f"{label!r} is {value:.4g}, against {value + gap:.4g}")
+        if found:
+            warn(
+                f"The average for {listing(found, 3, quote=False)} when augmented. The "
+                "effect may vary in a way that the blip misses, so that this is not "
+                "the effect in those rows. Use augment=True, or add modifiers to "
+                "blip=; augment=False keeps this estimate without the warning."
+            )
+
+
+def _evalue(ratio: pd.Series) -> pd.Series:
+    above = np.maximum(ratio, 1 / ratio)
+    return above + np.sqrt(above * (above - 1))

@@ -1,0 +1,164 @@
+"""The outcome, its family and any exposure."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from miwols._data.columns import Column
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, check_option, count, listing
+from miwols._formula.design import check_magnitude
+from miwols._formula.evaluate import numbers_of, single_column
+from miwols._formula.parse import Expression
+from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR, Family
+from miwols._numerics.fitted import Fitted
+from miwols._typing import Array
+
+_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+PREDICTIONS = "mean", "linear", "var_unscaled"
+STATSMODELS_FAMILIES = {
+    "gaussian": families.Gaussian,
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """
+    The outcome in the rows used, and the kind of model that it gets.
+
+    `exposure_column` names the exposure, if it is a column of the data.
+    """
+
+    name: str
+    values: Array
+    is_binary: bool
+    family: Family = LINEAR
+    exposure: Array | None = None
+    exposure_column: str | None = None
+
+    @property
+    def is_risk(self) -> bool:
+        return (self.is_binary or self.family is BINOMIAL) and self.exposure is None
+
+    @property
+    def noun(self) -> str:
+        """What its mean is called."""
+        if self.exposure is not None:
+            return "rate"
+        return "risk" if self.is_binary else "mean"
+
+    def predicted(self, eta: Array, rows: Sample, exposure: Any, which: str) -> Array:
+        """Give one of PREDICTIONS, from some rows' linear predictor."""
+        if exposure is None and self.exposure is not None:
+            if self.exposure_column not in rows.names:
+                raise MIWOLSError(
+                    "The model was fitted with an exposure, which the new rows lack. "
+                    "Give exposure=, or exposure=1 for rates."
+                )
+            exposure = self.exposure_column
+        if exposure is not None:
+            eta = eta + np.log(read_exposure(rows, exposure, self.family))
+        if which == "linear":
+            return eta
+        mean: Array = self.family.mean(Fitted(eta)).value
+        return mean if which == "mean" else self.family.variance(mean)
+
+
+def read_outcome(
+    expression: Expression, sample: Sample, family: Any = None, exposure: Any = None
+) -> Outcome:
+    name, chosen = expression.name, _choose_family(family)
+    y = _numbers(single_column(expression, sample, "outcome", {}), chosen)
+    if y.min() == y.max():
+        raise MIWOLSError(
+            f"The outcome {name!r} is {y[0]:g} in every row used, so "
+            "there is no effect to estimate. Check the column and any subset."
+        )
+    check_magnitude(name, y)
+    if len(outside := y[(y < chosen.bounds[0]) | (y > chosen.bounds[1])]):
+        cure = "Set any codes for missing values to NaN, or choose another family"
+        if len(levels := np.unique(y)) == 2:
+            cure = f"Name the event in the formula, as in I({name} == {levels[1]:g})"
+        raise MIWOLSError(
+            f"family={chosen.name!r} needs {chosen.needs}, but the outcome {name!r} "
+            f"has {count(len(outside), 'other value')}, such as {outside[0]:g}. {cure}."
+        )
+    if exposure is None:
+        return Outcome(name, y, is_binary(y), chosen)
+    column = exposure if isinstance(exposure, str) else None
+    times = read_exposure(sample, exposure, chosen)
+    return Outcome(name, y, is_binary(y), chosen, times, column)
+
+
+def is_binary(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def read_exposure(sample: Sample, values: Any, family: Family) -> Array:
+    if not family.takes_exposure:
+        raise MIWOLSError(
+            "exposure= is the time at risk for a count, so it needs family='poisson'."
+        )
+    is_one = isinstance(values, int | float)
+    column = sample.per_row(
+        np.full(len(sample), values) if is_one else values, "exposure"
+    )
+    times = numbers_of(column)
+    if bad := int((~((times > 0) & (times < np.inf))).sum()):
+        raise MIWOLSError(
+            f"The exposure {column.name!r} is missing, infinite or not positive in "
+            f"{count(bad)}. Give each row's time at risk, not its logarithm, and leave "
+            "out rows that have none with subset=."
+        )
+    return times
+
+
+def _choose_family(family: Any) -> Family:
+    """Take a name, or one of statsmodels' families with its canonical link."""
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family()
+    if not isinstance(family, families.Family):
+        name = family.casefold() if isinstance(family, str) else family
+        check_option("family", "gaussian" if name is None else name, FAMILIES)
+        return FAMILIES[name or "gaussian"]
+    link = type(family.link).__name__
+    for name, kind in STATSMODELS_FAMILIES.items():
+        if type(family) is kind and link.casefold() == FAMILIES[name].link:
+            return FAMILIES[name]
+    raise MIWOLSError(
+        f"The family {type(family).__name__} with the link {link} is not supported: "
+        f"double robustness needs the canonical link of {listing(FAMILIES)}. For a "
+        "risk ratio use family='binomial', then average_effect(scale='ratio')."
+    )
+
+
+def _numbers(column: Column, family: Family) -> Array:
+    if column.as_numbers() is not None:
+        return numbers_of(column)
+    labels = column.as_labels()
+    # A value label may have its code in front, as in '1. Yes'.
+    words = (
+        re.sub(r"^\W*\d+\W+", "", str(v)).strip().casefold() for v in labels.levels
+    )
+    answers = [_ANSWERS.get(word) for word in words]
+    if family is BINOMIAL and None not in answers:
+        return np.array(answers, dtype=float)[labels.values]
+    if None not in answers:
+        cure = "For a yes/no outcome, give family='binomial'"
+    elif len(answers) == 2 or (any(answers) and len(answers) < 6):
+        event = labels.levels[answers.index(1) if 1 in answers else 0]
+        cure = (
+            "Set any that mean 'no value' to missing, and name the event in the "
+            f"formula, as in I({column.name} == {event!r})"
+        )
+    else:
+        return numbers_of(column)
+    raise MIWOLSError(
+        f"The outcome {column.name!r} must hold numbers, but holds the labels "
+        f"{listing(labels.levels)}. {cure}."
+    )
