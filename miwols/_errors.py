@@ -27,8 +27,8 @@ class KeywordError(MIWOLSError, TypeError):
     """An unknown keyword, which Python callers expect to be a TypeError."""
 
 
-class UnsupportedError(MIWOLSError, NotImplementedError):
-    """An inherited statsmodels method that has no valid meaning here."""
+class UnsupportedError(MIWOLSError, NotImplementedError, AttributeError):
+    """An inherited statsmodels member with no valid meaning. `hasattr` says False."""
 
 
 class NoRowsError(MIWOLSError, AttributeError):

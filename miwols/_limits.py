@@ -1,40 +1,67 @@
-"""Limits on the size of a design, checked before it is allocated."""
+"""Limits on the size of a job, checked before it is begun."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from miwols._errors import MIWOLSError
+from miwols._errors import MIWOLSError, check_count
 
 
 @dataclass(slots=True)
 class Limits:
     """
-    The largest design matrix that miwols will build.
+    The most work that miwols will take on.
 
     Assign to an attribute of ``miwols.limits`` to raise a limit.
 
     Attributes
     ----------
     max_columns : int
-        Columns in one design, 2,000 by default.
+        Columns in one design, and so terms in one formula, 2,000 by default.
     max_cells : int
         Rows times columns in one design, one billion (8 GB) by default.
+    max_reps : int
+        Replicates in a bootstrap or a simulation, one million by default.
     """
 
     max_columns: int = 2_000
     max_cells: int = 1_000_000_000
+    max_reps: int = 1_000_000
 
 
 limits = Limits()
 
 
-def check_size(rows: int, columns: int, cause: str) -> None:
-    """Refuse a design that is past a limit; `cause` names its widest part."""
+def check_terms(terms: int) -> None:
+    if terms > limits.max_columns:
+        raise MIWOLSError(
+            f"The formula has more than {limits.max_columns:,} terms once it is "
+            "expanded, which is the limit. Use fewer terms or lower-order "
+            "interactions, or raise miwols.limits.max_columns."
+        )
+
+
+def check_reps(reps: Any) -> int:
+    if (number := check_count("reps", reps, 2)) > limits.max_reps:
+        raise MIWOLSError(
+            f"reps is {number:,}, past the limit of {limits.max_reps:,}. A few "
+            "thousand are enough for most purposes; for more, raise "
+            "miwols.limits.max_reps."
+        )
+    return number
+
+
+def check_size(rows: int, columns: int, cause: str | None) -> None:
+    """Refuse a design that is past a limit; `cause` names its widest part, if any."""
     for size, unit in (columns, "columns"), (rows * columns, "cells"):
         limit = getattr(limits, f"max_{unit}")
         if size > limit:
+            cure = "Use fewer terms"
+            if cause is not None:
+                cure = (
+                    f"The largest part is {cause}. If that is an identifier, remove "
+                    "it; otherwise merge its levels"
+                )
             raise MIWOLSError(
                 f"The design would have at least {size:,} {unit}, past the limit of "
-                f"{limit:,}. The largest part is {cause}. If that is an identifier, "
-                "remove it; otherwise merge its levels, or raise "
-                f"miwols.limits.max_{unit}."
+                f"{limit:,}. {cure}, or raise miwols.limits.max_{unit}."
             )

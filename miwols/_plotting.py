@@ -35,8 +35,9 @@ def canvas(ax: Axes | None, rows: int = 0) -> tuple[Figure, Axes]:
 
 
 def literal(text: Any) -> str:
-    """Keep matplotlib from reading dollars in a name as maths."""
-    return str(text).replace("$", r"\$")
+    """Keep matplotlib from reading dollars as maths, or _name as 'no legend'."""
+    hidden = "\N{ZERO WIDTH SPACE}" * str(text).startswith("_")
+    return hidden + str(text).replace("$", r"\$")
 
 
 def label_rows(ax: Axes, labels: Any) -> None:

@@ -9,12 +9,17 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
+from miwols._data.tables import Table
 from miwols._errors import MIWOLSError
 from miwols._typing import Array
 
 Kind = Literal["number", "boolean", "text", "category", "date"]
 
+# The smallest number of SAS's transport format, which pandas gives for its zero.
+XPORT_ZERO = 16.0**-65
+_INT64, _FLOAT32 = np.dtype(np.int64), np.dtype(np.float32)
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
 
@@ -25,8 +30,9 @@ class Column:
     A checked column that shares no memory with the user's data.
 
     A number column holds floats, NaN where missing. Every other kind holds
-    positions in `levels`, -1 where missing. `dtype` is the one that formula code
-    sees, where the values or levels alone would not settle it.
+    positions in `levels`, -1 where missing. `dtype` recalls a date's unit and
+    zone, or that numbers were integers or float32. Integers too long for floats
+    are also kept `exact`.
     """
 
     name: str
@@ -35,6 +41,7 @@ class Column:
     levels: tuple[Any, ...] = ()
     ordered: bool = False
     dtype: Any = None
+    exact: Array | None = None
 
     @cached_property
     def missing(self) -> Array:
@@ -44,7 +51,8 @@ class Column:
         """Keep some rows, by position or by mask."""
         if rows.dtype == bool:
             rows = np.flatnonzero(rows)  # Several times faster than a scattered mask.
-        return replace(self, values=self.values[rows])
+        exact = None if self.exact is None else self.exact[rows]
+        return replace(self, values=self.values[rows], exact=exact)
 
     @cached_property
     def level_counts(self) -> Array:
@@ -53,7 +61,11 @@ class Column:
     def as_labels(self) -> "Column":
         """Code the column by the levels that occur in it."""
         if self.kind == "number":
-            codes, levels = pd.factorize(self.values, sort=True)
+            values = self.values
+            if self.exact is not None:
+                values = self.exact.astype(object)
+                values[self.missing] = None
+            codes, levels = pd.factorize(values, sort=True)
             return Column(self.name, "category", codes, tuple(map(_label, levels)))
         used = np.flatnonzero(self.level_counts)
         if len(used) == len(self.levels):
@@ -77,10 +89,24 @@ class Column:
             return None
         return np.array([*used.levels, np.nan], dtype=float)[used.values]
 
-    def as_series(self) -> pd.Series:
-        """Give a complete column in the form that formula code expects."""
+    @property
+    def is_integer(self) -> bool:
+        return self.kind == "number" and self.dtype == np.int64
+
+    def as_typed(self) -> "Column":
+        """Give a float32 column the decimals that it stands for."""
+        if self.kind != "number" or self.dtype != np.float32:
+            return self
+        return replace(self, values=decimals(self.values), dtype=None)
+
+    def as_series(self, integers: Any = float) -> pd.Series:
+        """Give the form that formula code expects, with this type for integers."""
         if self.kind == "number":
-            return pd.Series(self.values, name=self.name, copy=True)
+            values = self.values
+            if self.is_integer and integers is not float and not self.missing.any():
+                whole = values.astype(np.int64) if self.exact is None else self.exact
+                values = whole.astype(object) if integers is object else whole
+            return pd.Series(values, name=self.name, copy=True)
         levels = pd.Index(self.levels, tupleize_cols=False)
         if isinstance(self.dtype, pd.DatetimeTZDtype):
             levels = pd.to_datetime(levels, utc=True)  # New rows may mix time zones.
@@ -89,7 +115,18 @@ class Column:
         if self.kind == "category":
             coded = pd.Categorical.from_codes(self.values, levels, self.ordered)
             return pd.Series(coded, name=self.name)
-        return pd.Series(levels.take(self.values), name=self.name)
+        return pd.Series(levels.take(self.values), name=self.name).mask(self.missing)
+
+
+def decimals(values: Array) -> Array:
+    """Give the short decimals that round to these values in float32, where any do."""
+    with np.errstate(all="ignore"):
+        places = 6 - np.floor(np.log10(np.abs(values)))
+        scale = 10.0 ** np.clip(places, 0, 22)
+        short = np.round(values * scale) / scale
+        return np.where(
+            (short.astype(np.float32) == values) & (places > 0), short, values
+        )
 
 
 def missing_label(levels: tuple[Any, ...]) -> str:
@@ -110,16 +147,13 @@ def read_column(name: str, values: Any) -> Column:
         codes = values.cat.codes.to_numpy()
         return _coded(name, "category", codes, labels, bool(dtype.ordered))
     if dtype.kind in "iuf":
-        # Floats also keep age**2 from overflowing Stata's one-byte integers.
-        if not isinstance(dtype, np.dtype):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
-        return Column(name, "number", np.array(values, dtype=float))
+        return _numbers(name, values)
     if dtype.kind == "c":
         raise MIWOLSError(
             f"Column {name!r} holds complex numbers. Use its real part or modulus."
         )
     try:
-        codes, uniques = pd.factorize(values)
+        codes, uniques = _factorized(values)
     except (TypeError, NotImplementedError) as error:
         raise MIWOLSError(
             f"Column {name!r} holds lists or other nested values. "
@@ -133,9 +167,42 @@ def read_column(name: str, values: Any) -> Column:
     return replace(column, dtype=dtype if is_own else pd.Index(column.levels).dtype)
 
 
+def _numbers(name: str, values: pd.Series) -> Column:
+    dtype = getattr(values.dtype, "subtype", values.dtype)
+    floats = np.array(
+        values
+        if isinstance(values.dtype, np.dtype)
+        else values.to_numpy(float, na_value=np.nan),
+        dtype=float,
+    )
+    if dtype.kind == "f":
+        floats[floats == XPORT_ZERO] = 0
+        return Column(
+            name, "number", floats, dtype=_FLOAT32 if dtype.itemsize == 4 else None
+        )
+    exact = None
+    if dtype.itemsize == 8 and np.fmax.reduce(np.abs(floats), initial=0) >= 2**53:
+        exact = values.fillna(0).to_numpy(f"{dtype.kind}8", copy=True)
+    return Column(name, "number", floats, dtype=_INT64, exact=exact)
+
+
+def _factorized(values: pd.Series) -> tuple[Array, Any]:
+    try:
+        return pd.factorize(values)
+    except TypeError:  # As with Stata's .a to .z, which are missing values.
+        is_missing = values.map(lambda value: isinstance(value, StataMissingValue))
+        return pd.factorize(values.mask(is_missing))
+
+
 def _as_series(name: str, values: Any) -> pd.Series:
     if np.ma.isMaskedArray(values):
         values = values.tolist()
+    if type(values).__module__.startswith("polars") and hasattr(values, "to_frame"):
+        return Table.of(values.to_frame()).read(0)
+    if isinstance(values, list) and any(
+        value is None for value in values
+    ):  # Keeps long integers whole.
+        return pd.Series(values, dtype=object)
     if not isinstance(values, list | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asarray(values)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -154,8 +221,7 @@ def _classified(name: str, codes: Array, uniques: list[Any]) -> Column:
     if present and all(isinstance(value, bool | np.bool_) for value in present):
         kind = "boolean"
     elif all(isinstance(value, _NUMBERS) for value in present):
-        floats = [np.nan if _is_blank(value) else float(value) for value in uniques]
-        return Column(name, "number", np.array([*floats, np.nan])[codes])
+        return _from_objects(name, codes, uniques, present)
     elif all(isinstance(value, _DATES) for value in present):
         kind = "date"
     else:
@@ -170,6 +236,23 @@ def _classified(name: str, codes: Array, uniques: list[Any]) -> Column:
         return column
 
 
+def _from_objects(
+    name: str, codes: Array, uniques: list[Any], present: list[Any]
+) -> Column:
+    floats = [np.nan if _is_blank(value) else float(value) for value in uniques]
+    column = _numbers(name, pd.Series([*floats, np.nan])).take(codes)
+    is_long = np.fmax.reduce(np.abs(floats), initial=0) >= 2**53
+    kinds = (numbers.Integral, decimal.Decimal) if is_long else numbers.Integral
+    if not all(isinstance(v, kinds) and v % 1 == 0 for v in present):
+        return column
+    exact = None
+    if is_long:
+        whole = [0 if _is_blank(value) else int(value) for value in uniques]
+        fits = max(map(abs, whole)) < 2**63
+        exact = np.array([*whole, 0], np.int64 if fits else object)[codes]
+    return replace(column, dtype=_INT64, exact=exact)
+
+
 def _coded(
     name: str, kind: Kind, codes: Array, labels: list[Any], ordered: bool = False
 ) -> Column:
@@ -180,14 +263,16 @@ def _coded(
 
 
 def _is_blank(value: Any) -> bool:
-    return isinstance(value, str | bytes) and not value.strip()
+    if isinstance(value, str | bytes):
+        return not value.strip()
+    return isinstance(value, StataMissingValue)
 
 
 def _label(value: Any) -> Any:
     """Give a plain Python label, the same for 2, 2.0 and np.int8(2)."""
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
-    if isinstance(value, float) and value.is_integer():
+    if isinstance(value, float) and (value.is_integer() or value == XPORT_ZERO):
         return int(value)
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")

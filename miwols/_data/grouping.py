@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.columns import missing_label
+from miwols._data.labels import label_notes
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError
+from miwols._errors import MIWOLSError, emit
 from miwols._typing import Array
 
 _MAX_GROUPS = 200
@@ -18,6 +19,7 @@ def read_grouping(sample: Sample, by: Any) -> tuple[Array, pd.Index]:
     is_names = isinstance(by, list | tuple) and 0 < len(by) < len(sample)
     keys = list(by) if is_names and all(isinstance(k, str) for k in by) else [by]
     columns = [sample.per_row(key, "by").as_labels() for key in keys]
+    emit(note for column in columns for note in label_notes(column))
     codes = np.column_stack([c.values % (len(c.levels) + 1) for c in columns])
     combined = np.ravel_multi_index(tuple(codes.T), tuple(codes.max(axis=0) + 1))
     _, first, groups = np.unique(combined, return_index=True, return_inverse=True)

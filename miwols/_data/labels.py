@@ -1,6 +1,9 @@
 """Checks that a column of labels is really meant as categories."""
 
+import json
+import keyword
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -17,8 +20,29 @@ _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?")
 _NO_VALUE = re.compile(
     r"[-.?*\u2013\u2014]+|\.[a-z]|#?n[/.]?a\.?|nan|null|<na>|\\n|#[a-z/0]+[!?]", re.I
 )
+_ALIKE = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019", "------''")
 # Up to this many levels, a factor is plausible whatever its labels look like.
 _FEW_LEVELS = 20
+
+
+# read_stata and read_spss have no na_values=, and a top code is not missing.
+CODES = (
+    "Read the file with convert_categoricals=False (in pyreadstat, "
+    "apply_value_formats=False), then set any codes that mean 'no value' to NaN"
+)
+
+
+def is_value_labelled(column: Column) -> bool:
+    """Tell whether a category has bare numbers, as from a partly labelled variable."""
+    is_number = (type(level) in (int, float) for level in column.levels)
+    return column.kind == "category" and any(is_number)
+
+
+def missing_cure(column: Column, labels: list[Any]) -> str:
+    """Say how to make some labels missing, in a way that suits the column."""
+    if column.kind == "category":
+        return f"use .cat.remove_categories({labels}) on the column"
+    return f"replace them by None, or give read_csv na_values={labels}"
 
 
 def marks_no_value(label: Any) -> bool:
@@ -30,7 +54,8 @@ def refuse_disguised(column: Column, as_category: bool = True) -> None:
     """Refuse numbers held as text, and dates, where no C() asked for labels."""
     if column.kind in ("number", "boolean"):
         return
-    column = column.as_labels()
+    # Labels of rows since dropped, such as a row of units, still made it text.
+    every, column = column.levels, column.as_labels()
     name, text = column.name, [str(level).strip() for level in column.levels]
     dates = sum(bool(_DATE.fullmatch(label)) for label in text)
     if column.kind == "date" or (column.kind == "text" and 2 * dates > len(text)):
@@ -52,6 +77,14 @@ def refuse_disguised(column: Column, as_category: bool = True) -> None:
             f"{listing(examples, 3)} that cannot be read as a number"
         )
         cure = f"Correct them, or read the file with na_values={examples[:3]}"
+        if is_value_labelled(column):
+            cause, cure = (
+                f"some codes have labels, such as {listing(examples, 3)}",
+                CODES,
+            )
+    elif words := [v for v in every if not _NUMBER.fullmatch(str(v).strip())]:
+        cause = f"rows that are not used have values such as {listing(words, 3)}"
+        cure = "Read the file without those rows, as with skiprows="
     elif commas:
         cause = f"values such as {commas[0]!r} have a comma"
         cure = "Read the file with decimal=',' or thousands=','"
@@ -94,11 +127,31 @@ def refuse_identifier(labels: Column) -> None:
 
 
 def near_twins(labels: Column) -> list[Any]:
-    """List the labels that differ from another only by case or outer spaces."""
+    """List the labels that differ only by case, spacing or how they are encoded."""
     groups = defaultdict(list)
     for level in labels.levels:
-        groups[str(level).strip().casefold()].append(level)
+        if isinstance(level, str):
+            groups[plain(level)].append(level)
     return [level for group in groups.values() if len(group) > 1 for level in group]
+
+
+def plain(label: Any) -> str:
+    """Reduce a label to what a reader would see in it."""
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_ALIKE)
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return " ".join(text.casefold().split()).removesuffix(".0")
+
+
+def answer(label: Any) -> str:
+    """Give a label's words, without any code in front as in '1. Yes'."""
+    return re.sub(r"^\W*\d+\W+(?=[^\W\d])", "", plain(label))
+
+
+def twins_text(twins: list[Any]) -> str:
+    shown = listing(map(ascii, twins), quote=False)  # They may print alike.
+    return f"differ only by case, spacing or encoding: {shown}"
 
 
 def label_notes(labels: Column) -> list[Note]:
@@ -106,19 +159,33 @@ def label_notes(labels: Column) -> list[Note]:
     notes = []
     if twins := near_twins(labels):
         notes.append(
-            f"Column {labels.name!r} has labels that differ only by case or outer "
-            f"spaces: {listing(twins)}. They count as different levels. To merge "
-            "them, use .str.strip().str.lower() on the column."
+            f"Column {labels.name!r} has labels that {twins_text(twins)}. They count "
+            "as different levels. To merge them, use .replace() on the column, or "
+            ".str.normalize('NFKC').str.strip().str.lower()."
         )
     if markers := [level for level in labels.levels if marks_no_value(level)]:
         notes.append(
             f"Column {labels.name!r} has the labels {listing(markers)}, which count "
-            "as levels. If they mean 'no value', read the file with "
-            f"na_values={markers}."
+            f"as levels. If they mean 'no value', {missing_cure(labels, markers)}."
         )
     return [Note(text, warns=True) for text in notes]
 
 
+def dummy_notes(labels: Column) -> list[Note]:
+    """Warn of a measurement that is about to get a dummy for each of its values."""
+    if len(labels.levels) <= _FEW_LEVELS or not is_value_labelled(labels):
+        return []
+    text = (
+        f"Column {labels.name!r} holds numbers but is stored as a category, so its "
+        f"{len(labels.levels):,} values each get a coefficient. Stata and SPSS files "
+        "do this once one code has a label. To use it as a number, convert it with "
+        f".astype(float); to keep the levels, write C({spelling(labels.name)})."
+    )
+    return [Note(text, warns=True)]
+
+
 def spelling(name: str) -> str:
     """Write a column's name as a formula would."""
-    return name if name.isidentifier() else f'Q("{name}")'
+    if name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"Q({json.dumps(name, ensure_ascii=False)})"

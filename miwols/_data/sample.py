@@ -1,7 +1,8 @@
 """The rows of a user's table that an analysis uses, and their columns."""
 
+import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.columns import Column, read_column
+from miwols._data.tables import Table
 from miwols._errors import MIWOLSError, listing, suggestion
 from miwols._typing import Array
 
@@ -19,54 +21,64 @@ class Sample:
     """
     Some rows of a table, by position, with the columns read so far.
 
-    `frame` lets a later call name a column that no formula uses, such as the
+    `table` lets a later call name a column that no formula uses, such as the
     clusters. It is not saved with results.
     """
 
     full_index: pd.Index
     rows: Array
     columns: dict[str, Column] = field(default_factory=dict)
-    frame: pd.DataFrame | None = None
+    table: Table | None = None
 
     @classmethod
-    def of(cls, data: Any, subset: Any = None) -> "Sample":
-        frame = as_frame(data)
-        rows = np.arange(len(frame))
+    def of(
+        cls, data: Any, subset: Any = None, wanted: Collection[str] = ()
+    ) -> "Sample":
+        table = Table.of(data, wanted)
+        rows = np.arange(len(table.index))
         if subset is not None:
-            rows = _subset_rows(pd.Series(rows, frame.index), subset)
-        return cls(frame.index, rows, frame=frame)
+            rows = _subset_rows(pd.Series(rows, table.index), subset)
+        return cls(table.index, rows, table=table)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @cached_property
     def index(self) -> pd.Index:
-        return self.full_index if self._is_whole else self.full_index[self.rows]
+        return self.full_index if self.is_whole else self.full_index[self.rows]
 
     @cached_property
-    def _is_whole(self) -> bool:
+    def is_whole(self) -> bool:
         return np.array_equal(self.rows, np.arange(len(self.full_index)))
 
     @cached_property
     def names(self) -> list[str]:
         """The table's column names, in order."""
-        labels = self.columns if self.frame is None else self.frame.columns
+        labels = self.columns if self.table is None else self.table.labels
         return [str(label) for label in labels]
 
     def find(self, identifier: str) -> str | None:
         """Give the column that a name in formula code means, if any."""
-        if identifier in self.names:
-            return identifier
+        return self._identifiers.get(identifier)
+
+    @cached_property
+    def _identifiers(self) -> dict[str, str]:
         # Python normalises identifiers, so the micro sign arrives as Greek mu.
-        normal = (unicodedata.normalize("NFKC", name) for name in self.names)
-        return dict(zip(normal, self.names, strict=True)).get(identifier)
+        normal = {unicodedata.normalize("NFKC", name): name for name in self.names}
+        return normal | {name: name for name in self.names}
+
+    def whole(self) -> "Sample":
+        """Give every row of the table, whichever of them this sample has."""
+        return Sample(
+            self.full_index, np.arange(len(self.full_index)), table=self.table
+        )
 
     def take(self, keep: Array) -> "Sample":
         """Keep some rows, by position or by mask."""
         if keep.dtype == bool and keep.all():
             return self
         columns = {name: column.take(keep) for name, column in self.columns.items()}
-        return Sample(self.full_index, self.rows[keep], columns, self.frame)
+        return Sample(self.full_index, self.rows[keep], columns, self.table)
 
     def column(self, name: str) -> Column:
         if name not in self.columns:
@@ -109,15 +121,15 @@ class Sample:
         return MIWOLSError(f"The data has no column {name!r}.{self._hint(name)}")
 
     def _read(self, name: str) -> Column:
-        if self.frame is None or name not in self.names:
+        if self.table is None or name not in self.names:
             raise self.unknown(name)
         if self.names.count(name) > 1:
             raise MIWOLSError(
                 f"The data has duplicate columns named {name!r}. Rename or remove "
                 "all but one, as in data.loc[:, ~data.columns.duplicated()]."
             )
-        column = read_column(name, self.frame.iloc[:, self.names.index(name)])
-        return column if self._is_whole else column.take(self.rows)
+        column = read_column(name, self.table.read(self.names.index(name)))
+        return column if self.is_whole else column.take(self.rows)
 
     def _aligned(self, values: pd.Series, role: str) -> pd.Series:
         if values.index.equals(self.index):
@@ -132,10 +144,15 @@ class Sample:
         )
 
     def _hint(self, name: str) -> str:
-        if self.frame is None:
+        if self.table is None:
             return (
                 " Saved results hold only the columns that their formulas use: "
                 f"{listing(self.names)}. Pass the values themselves, or fit again."
+            )
+        if re.search(r"\.\w+\(.*\)$", name):
+            return (
+                " The fit worked that term out once, for all of its table. Give the "
+                "new rows a column of that name, or fit with a column of your own."
             )
         for separator in ";", "\t", "|", ",", " ":
             for header in self.names:
@@ -146,13 +163,13 @@ class Sample:
                         "file was read with the wrong separator. Read it again with "
                         f"sep={separator!r}."
                     )
-        top = self.frame.head(10).reset_index(allow_duplicates=True).to_numpy()
-        if any(name in str(cell).replace(";", " ").split() for cell in top.flat):
+        cells = (cell for row in self.table.head() for cell in row)
+        if any(name in str(cell).replace(";", " ").split() for cell in cells):
             return (
                 " That name appears among the values, so the file has rows above its "
                 "header. Read it again with skiprows=."
             )
-        if name in self.frame.index.names:
+        if name in self.table.index.names:
             return " It is part of the index: use data.reset_index()."
         if name in map(str.strip, self.names):
             return (
@@ -167,38 +184,28 @@ class Sample:
         return f" Check the spelling: its columns are {listing(self.names, 12)}."
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """View any supported table as a DataFrame."""
-    if isinstance(data, pd.DataFrame):
-        # A shallow copy is safe from later in-place sorts and new columns.
-        return data.copy(deep=False)
-    if isinstance(data, pd.Series):
-        return pd.DataFrame([data])
-    if hasattr(data, "to_pandas"):
-        try:
-            return as_frame(data.to_pandas())
-        except ImportError:  # Polars converts through pyarrow, which is optional.
-            return pd.DataFrame(data.to_dict(as_series=False))
-    if isinstance(data, Mapping):
-        one_row = all(np.ndim(value) == 0 for value in data.values())
-        try:
-            return pd.DataFrame([data] if one_row else dict(data))
-        except ValueError as error:
-            raise MIWOLSError(f"The data's columns do not line up: {error}.") from error
-    raise MIWOLSError(
-        "The data must be a pandas or Polars DataFrame, an Arrow table or a dict of "
-        f"columns, not {type(data).__name__}. Read or convert it first."
-    )
-
-
 def _subset_rows(positions: pd.Series, subset: Any) -> Array:
-    """Select as statsmodels does, with .loc."""
+    """Select as statsmodels does, with .loc, but read a 0 or 1 per row as a mask."""
     if not isinstance(subset, pd.Series | pd.Index | list | slice | str):
         subset = np.asarray(subset)
+    if np.ndim(subset) == 1 and len(subset) == len(positions) > 2:
+        flags = (
+            subset
+            if isinstance(subset, pd.Series)
+            else pd.Series(subset, positions.index)
+        )
+        if flags.dtype.kind in "iuf" and flags.isin([0, 1]).all():
+            subset = flags == 1
     try:
-        return np.atleast_1d(np.asarray(positions.loc[subset]))
+        rows = np.atleast_1d(np.asarray(positions.loc[subset]))
     except (LookupError, ValueError, TypeError, pd.errors.IndexingError) as error:
         raise MIWOLSError(
             f"subset does not select rows of the data ({error}). Give one True or "
             "False per row, or labels of the index."
         ) from error
+    if not positions.index.is_unique and np.bincount(rows).max(initial=0) > 1:
+        raise MIWOLSError(
+            "subset repeats labels that several rows of the data share, so it would "
+            "take each of those rows many times. Give one True or False per row."
+        )
+    return rows

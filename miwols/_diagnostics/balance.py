@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from miwols._errors import emit
 from miwols._formula.constants import Namespace
 from miwols._formula.factors import Factor
 from miwols._formula.formulas import right_side
-from miwols._formula.parse import Expression
+from miwols._formula.parse import Expression, Parser
 from miwols._formula.terms import Coder
 from miwols._inference.fit import Fit
 from miwols._typing import Array
@@ -39,7 +40,9 @@ def balance_table(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataF
             own.append(coder.factor(Expression.indicator([name])))
         terms += [(factor,) for factor in own]
     if extra is not None:
-        written = right_side(extra, "extra", sample, namespace)
+        parser = Parser(sample, namespace)
+        written = right_side(parser, extra, "extra")
+        emit(parser.notes)
         terms += [tuple(map(coder.factor, term)) for term in written if term]
 
     treated, after = spec.treatment.z == 1, fit.weights

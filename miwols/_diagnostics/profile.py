@@ -42,7 +42,7 @@ def effect_profile(
     # Evenly spaced rows stand for the other modifiers in a large sample.
     rows = seen[:: len(seen) // _BACKGROUND_ROWS + 1] if len(used) > 1 else seen[:1]
     columns = {v: sample.column(v).take(np.tile(rows, len(values))) for v in used}
-    columns[name] = replace(column, values=np.repeat(values, len(rows)))
+    columns[name] = replace(column, values=np.repeat(values, len(rows)), exact=None)
     size = len(rows) * len(values)
     grid = Sample(pd.RangeIndex(size), np.arange(size), columns)
     weights = fit.spec.problem.sample_weights * fit.spec.problem.exposure

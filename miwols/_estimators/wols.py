@@ -25,8 +25,8 @@ class WeightedRegression(Estimator):
     def without_overlap(self) -> str:
         if self.weighting.population == "overlap":
             return (
-                "They get no weight, so the effect equals that of a fit without them "
-                "and says nothing about them."
+                "They get no weight, so the blip is that of a fit without them. Only "
+                "the overlap population leaves them out; other averages extrapolate."
             )
         if self.weighting.population in ("treated", "untreated"):
             return (

@@ -36,12 +36,14 @@ class Design:
     def of(cls, candidates: Sequence[DesignColumn], sample: Sample) -> "Design":
         """Keep the independent candidates, preferring those the user wrote."""
         if candidates:
-            widest = Counter(column.term for column in candidates).most_common(1)[0][0]
-            check_size(len(sample), len(candidates), repr(widest))
+            widest, width = Counter(c.term for c in candidates).most_common(1)[0]
+            check_size(
+                len(sample), len(candidates), repr(widest) if width > 1 else None
+            )
         matrix = build(candidates, len(sample))
         _check_scale(candidates, matrix)
         order = sorted(range(len(candidates)), key=lambda i: _priority(candidates[i]))
-        found = decompose(matrix, order)
+        found = decompose(matrix, order, _rounding(candidates))
         sizes = np.zeros(0)
         if len(found.omitted):
             matrix = matrix[:, found.kept]
@@ -85,7 +87,7 @@ class Design:
         omitted = build(self.omitted, len(new), values)
         # Where a redundancy fails, the answer would depend on which column was left
         # out, or on the value that fills a missing one.
-        slack = 1e-7 * (np.abs(matrix) + self.sizes) @ np.abs(self.aliases)
+        slack = 5e-7 * (np.abs(matrix) + self.sizes) @ np.abs(self.aliases)
         broken = np.abs(omitted - matrix @ self.aliases) > slack
         if broken.any():
             names = [self.omitted[i].name for i in np.flatnonzero(broken.any(axis=0))]
@@ -96,6 +98,10 @@ class Design:
                 "Leave those rows out, or fit a simpler model."
             )
         return matrix
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.has_intercept or self.spans(np.zeros(len(self.matrix)))
 
     def spans(self, groups: Array) -> bool:
         """Tell whether the design can give each numbered group a value of its own."""
@@ -157,6 +163,17 @@ def _priority(column: DesignColumn) -> tuple[int, int, bool]:
     filled = sum(factor.is_filled for factor, _ in column.parts)
     late = {"implied": 1, "blip": 2, "pooled": 3}.get(column.origin, 0)
     return late, filled, column.origin != "written"
+
+
+def _rounding(columns: Sequence[DesignColumn]) -> Array | None:
+    """Allow for float32's rounding, but not to a power, which is meant to be close."""
+    errors = {f: f.rounding for f in {f for c in columns for f, _ in c.parts}}
+    if not any(errors.values()):
+        return None
+    own = [sum(errors[f] for f, _ in column.parts) for column in columns]
+    return np.outer(
+        own, [all(f.expression.is_plain for f, _ in c.parts) for c in columns]
+    )
 
 
 def _check_scale(columns: Sequence[DesignColumn], matrix: Array) -> None:

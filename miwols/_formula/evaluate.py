@@ -10,10 +10,17 @@ import pandas as pd
 import patsy
 
 from miwols._data.columns import Column, read_column
-from miwols._data.labels import refuse_disguised
+from miwols._data.labels import CODES, is_value_labelled, refuse_disguised
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, count
 from miwols._formula.parse import CODING, Expression
+from miwols._formula.precision import (
+    COUNTED,
+    as_typed,
+    counted,
+    is_smooth,
+    needs_integers,
+)
 from miwols._typing import Array
 
 # One column of any kind, or the numeric columns of a spline.
@@ -21,6 +28,8 @@ Value = Column | Array
 
 # For each stateful transform, by its place among the code's calls: what it learned.
 Learned = dict[int, dict[str, Any]]
+# In place of such a place: whether the code needs integers.
+_TYPES = -1
 
 
 def evaluate(expression: Expression, sample: Sample, learned: Learned) -> Value:
@@ -37,7 +46,7 @@ def evaluate(expression: Expression, sample: Sample, learned: Learned) -> Value:
     elif expression.code == "_m0":
         value = Column(expression.name, "number", _mask(expression, sample, 0))
     else:
-        value = _explained(expression, sample, partial(_run, learned=learned))
+        value = _explained(expression, sample, partial(_typed_run, learned=learned))
     _check_values(expression, value, int(observed.sum()))
     return value
 
@@ -77,10 +86,26 @@ def coding(expression: Expression, sample: Sample) -> tuple[Any, Any]:
 
 def _outside(expression: Expression) -> dict[str, Any]:
     builtins = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-    return builtins | expression.namespace
+    own = expression.namespace
+    if not is_smooth(expression.code):
+        own = {name: as_typed(value) for name, value in own.items()}
+    return builtins | own | {COUNTED: counted}
 
 
-def _run(expression: Expression, sample: Sample, learned: Learned) -> Value:
+def _typed_run(expression: Expression, sample: Sample, learned: Learned) -> Value:
+    """Run code on floats, unless it turns out on the fitted rows to need integers."""
+    has_integers = any(sample.column(name).is_integer for name in expression.variables)
+    if _TYPES not in learned and has_integers and not is_smooth(expression.code):
+        trial = partial(_run, expression, sample)
+        needed = needs_integers(lambda dtype: plain(trial({}, dtype)), agree)
+        learned[_TYPES] = {"integers": needed}
+    needed = _TYPES in learned and learned[_TYPES]["integers"]
+    return _run(expression, sample, learned, np.int64 if needed else float)
+
+
+def _run(
+    expression: Expression, sample: Sample, learned: Learned, integers: Any
+) -> Value:
     tree, names = ast.parse(expression.code, mode="eval"), _outside(expression)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     for place, call in enumerate(calls):
@@ -88,7 +113,7 @@ def _run(expression: Expression, sample: Sample, learned: Learned) -> Value:
         if kind := getattr(function, "__patsy_stateful_transform__", None):
             call.func = ast.Name(f"_t{place}")
             names[call.func.id] = partial(_transform, kind, learned, place)
-    inputs = _inputs(expression, sample)
+    inputs = _inputs(expression, sample, integers)
     result = patsy.EvalEnvironment([inputs, names]).eval(ast.unparse(tree))
     if np.ndim(result) == 2 and np.shape(result)[1] > 1:
         return np.asarray(result, dtype=float)
@@ -117,11 +142,19 @@ def _mask(expression: Expression, sample: Sample, position: int) -> Array:
     return (sample.missing(names) == (function == "missing")).astype(float)
 
 
-def _inputs(expression: Expression, sample: Sample) -> dict[str, pd.Series]:
+def typed(expression: Expression, column: Column) -> Column:
+    """Give a column as some code is to see it."""
+    return column if is_smooth(expression.code) else column.as_typed()
+
+
+def _inputs(
+    expression: Expression, sample: Sample, integers: Any = float
+) -> dict[str, pd.Series]:
     observed = ~sample.missing(expression.variables)
+    columns = (sample.column(name).take(observed) for name in expression.variables)
     inputs = {
-        f"_x{i}": sample.column(name).take(observed).as_series()
-        for i, name in enumerate(expression.variables)
+        f"_x{i}": typed(expression, column).as_series(integers)
+        for i, column in enumerate(columns)
     }
     for i in range(len(expression.masks)):
         inputs[f"_m{i}"] = pd.Series(_mask(expression, sample, i)[observed])
@@ -140,7 +173,7 @@ def _explained(
     except Exception as error:
         for name in expression.variables:
             column = sample.column(name)
-            if column.kind == "text":
+            if column.kind in ("text", "category"):
                 refuse_disguised(column, as_category=False)
             elif column.kind == "number":
                 _refuse_infinite(name, column.values)
@@ -162,8 +195,9 @@ def _check_values(expression: Expression, value: Value, rows: int) -> None:
     if undefined.any():
         raise MIWOLSError(
             f"{name!r} is NaN in {count(undefined.sum())} where its variables are "
-            "observed, as with the log of a negative number. Change the transform, or "
-            "set those values to missing in the data if that is what they are."
+            "observed, as with the log of a negative number or a standardised "
+            "constant. Change the transform, or set those values to missing in the "
+            "data if that is what they are."
         )
     if values.dtype.kind == "f":
         _refuse_infinite(name, values)
@@ -183,9 +217,27 @@ def numbers_of(column: Column) -> Array:
     values = column.as_numbers()
     if values is None:
         refuse_disguised(column, as_category=False)
+        labels = column.as_labels()
+        text = next(v for v in labels.levels if type(v) not in (int, float))
+        cure = "Recode it as numbers (0 and 1 for no and yes)"
         raise MIWOLSError(
             f"Column {column.name!r} must hold numbers, but holds text such as "
-            f"{column.as_labels().levels[0]!r}. Recode it as numbers (0 and 1 for "
-            "no and yes)."
+            f"{text!r}. {CODES if is_value_labelled(labels) else cure}."
         )
     return values
+
+
+def plain(value: Value) -> Array:
+    """Give values in a form that `agree` can compare."""
+    if not isinstance(value, Column):
+        return value
+    if value.kind == "number":
+        return value.values
+    return np.array([str(level) for level in value.levels], dtype=object)[value.values]
+
+
+def agree(first: Array, second: Array) -> bool:
+    if first.shape != second.shape or "O" in (first.dtype.kind, second.dtype.kind):
+        return np.array_equal(first, second)
+    size = np.abs(first).max(initial=0, where=np.isfinite(first))
+    return np.allclose(first, second, rtol=0, atol=1e-10 * size, equal_nan=True)

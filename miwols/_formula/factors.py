@@ -1,16 +1,32 @@
 """Factors with their missing values filled in: 0, or a level of their own."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from miwols._data.codes import code_notes, digit_notes
 from miwols._data.columns import Column, missing_label
-from miwols._data.labels import label_notes, refuse_disguised, refuse_identifier
+from miwols._data.labels import (
+    dummy_notes,
+    label_notes,
+    refuse_disguised,
+    refuse_identifier,
+)
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count, listing
-from miwols._formula.evaluate import Learned, Value, coding, evaluate, numbers_of
+from miwols._formula.evaluate import (
+    Learned,
+    Value,
+    agree,
+    coding,
+    evaluate,
+    numbers_of,
+    plain,
+    typed,
+)
 from miwols._formula.parse import Expression
 from miwols._typing import Array
 
@@ -78,6 +94,24 @@ class Factor:
             for part in (rows[:1], rows[-1:], rows[: 1 + len(rows) // 3])
         )
 
+    def may_skip_rows(self) -> bool:
+        """Tell whether a user's function minds the order of rows that have gaps."""
+        has_gaps = self.partial or not self.sample.is_whole
+        if not (has_gaps and any(map(callable, self.expression.namespace.values()))):
+            return False
+        rows = np.flatnonzero(~self.sample.missing(self.expression.variables))[::-1]
+        return not self._gives(self.sample.take(rows), self.values[rows])
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of values that were stored in single precision."""
+        if self.levels is not None or self.expression.code != "_x0":
+            return 0.0
+        is_single = self.sample.column(self.expression.variables[0]).dtype == np.float32
+        return float(np.finfo(np.float32).eps) * bool(
+            is_single and (self.values % 1).any()
+        )
+
     def is_reproduced(self) -> bool:
         """Tell whether the code still gives the values that were fitted."""
         return self._gives(self.sample, self._observed_values)
@@ -88,7 +122,7 @@ class Factor:
 
     def _gives(self, sample: Sample, expected: Array) -> bool:
         try:
-            return _agree(expected, self._evaluated(sample))
+            return agree(expected, self._evaluated(sample))
         except MIWOLSError:
             return False
 
@@ -98,23 +132,23 @@ class Factor:
 
     def _transformed(self, new: Sample) -> Array:
         """Run the code on new rows exactly as on the fitted ones, or refuse."""
-        new, both = _conformed(self.expression.columns, self.sample, new)
+        new, both = _conformed(self.expression, self.sample, new)
         before = []
         if len(self.sample):
             fitted = evaluate(self.expression, self.sample, self.learned)
-            if not _agree(
+            if not agree(
                 self._observed_values, _encoded(self.name, fitted, self.levels)
             ):
                 raise MIWOLSError(
                     f"{self.name!r} no longer gives the values that were fitted, as "
                     "when a function that it calls has changed. Fit the model again."
                 )
-            before = [_plain(fitted)]
+            before = [plain(fitted)]
         value = evaluate(self.expression, new, self.learned)
         # Code such as x - x.mean() would quietly mean something else on other rows.
-        apart = np.concatenate([*before, _plain(value)])
-        together = _plain(evaluate(self.expression, both, self.learned))
-        if not (self.is_rowwise and _agree(apart, together)):
+        apart = np.concatenate([*before, plain(value)])
+        together = plain(evaluate(self.expression, both, self.learned))
+        if not (self.is_rowwise and agree(apart, together)):
             raise MIWOLSError(
                 f"{self.name!r} depends on the other rows of the data, so it would "
                 "mean something else on new rows. Use center(), standardize() or fixed "
@@ -124,21 +158,29 @@ class Factor:
 
 
 def _conformed(
-    names: tuple[str, ...], fitted: Sample, new: Sample
+    expression: Expression, fitted: Sample, new: Sample
 ) -> tuple[Sample, Sample]:
     """Give new columns the fitted ones' kinds; also stack them under those."""
     alone, stacked = {}, {}
-    for name in names:
-        old, column = fitted.column(name), new.column(name)
+    for name in expression.columns:
+        old, column = (typed(expression, rows.column(name)) for rows in (fitted, new))
+        exact = None
         if old.kind == "number":
-            column = replace(old, values=numbers_of(column))
+            values = numbers_of(column)
+            is_whole = old.is_integer and not np.nan_to_num(values % 1).any()
+            dtype = old.dtype if is_whole else None
+            column = Column(name, "number", values, dtype=dtype, exact=column.exact)
+            if is_whole and (old.exact is not None or column.exact is not None):
+                exact = np.append(_whole(old), _whole(column))
         else:
             labels = column.as_labels()
             levels = tuple(dict.fromkeys((*old.levels, *labels.levels)))
             codes = labels.with_levels(levels).values
             column = replace(old, values=codes, levels=levels)
         alone[name] = column
-        stacked[name] = replace(column, values=np.append(old.values, column.values))
+        stacked[name] = replace(
+            column, values=np.append(old.values, column.values), exact=exact
+        )
     total = len(fitted) + len(new)
     return (
         Sample(new.full_index, new.rows, alone),
@@ -146,18 +188,12 @@ def _conformed(
     )
 
 
-def _plain(value: Value) -> Array:
-    if not isinstance(value, Column):
-        return value
-    if value.kind == "number":
-        return value.values
-    return np.array([str(level) for level in value.levels], dtype=object)[value.values]
-
-
-def _agree(first: Array, second: Array) -> bool:
-    if first.shape != second.shape or "O" in (first.dtype.kind, second.dtype.kind):
-        return np.array_equal(first, second)
-    return np.allclose(first, second, rtol=0, atol=1e-10 * np.abs(first).max())
+def _whole(column: Column) -> Array:
+    return (
+        np.nan_to_num(column.values).astype(int)
+        if column.exact is None
+        else column.exact
+    )
 
 
 def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> Factor:
@@ -181,15 +217,30 @@ def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> F
     if isinstance(value, Column) and (expression.coding or value.kind != "number"):
         if expression.coding is None:
             refuse_disguised(value)
+        if value.kind == "number":
+            notes.extend(digit_notes(value))
         value = value.as_labels()
         refuse_identifier(value)
+        if expression.coding is None and expression.is_plain:
+            notes.extend(dummy_notes(value))
         levels = value.levels if levels is None else _explicit_levels(levels, value)
-    for name in expression.variables:
-        if sample.column(name).kind in ("text", "category"):
-            notes.extend(label_notes(sample.column(name).as_labels()))
+    notes.extend(column_notes(expression, sample))
     partial = tuple(sample.partial(expression.variables))
     values = _filled(_encoded(expression.name, value, levels), observed, levels)
     factor = Factor(expression, sample, values, levels, partial, learned, contrast)
+    if levels is not None and len(levels) == 1 and not partial:
+        text = (
+            f"{factor.name} is {levels[0]!r} in every row used, so it adjusts for "
+            "nothing. Check the column and any subset, or remove the term."
+        )
+        notes.append(Note(text, warns=True))
+    if factor.may_skip_rows():
+        text = (
+            f"{factor.name} depends on the order of the rows, and saw only those that "
+            "are used and have its variables. If it is a lag or a running total, "
+            "compute it as a column before fitting."
+        )
+        notes.append(Note(text, warns=True))
     if partial and factor.missing_label != "missing":
         notes.append(
             Note(
@@ -198,6 +249,19 @@ def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> F
             )
         )
     return factor
+
+
+def column_notes(expression: Expression, sample: Sample) -> Iterator[Note]:
+    """Warn of stray labels and codes in the columns that an expression reads."""
+    for name in expression.variables:
+        column = sample.column(name)
+        if column.kind in ("text", "category"):
+            yield from label_notes(column.as_labels())
+        # As a level of its own, a code does no harm.
+        elif column.kind == "number" and not (
+            expression.coding and expression.is_plain
+        ):
+            yield from code_notes(column)
 
 
 def _explicit_levels(levels: list[Any], labels: Column) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """The formulas of one treatment decision, from strings or from arrays."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.columns import read_column
-from miwols._data.sample import Sample, as_frame
-from miwols._errors import MIWOLSError
+from miwols._data.sample import Sample
+from miwols._data.tables import Table
+from miwols._errors import MIWOLSError, Note
 from miwols._formula.constants import Namespace
-from miwols._formula.parse import Expression, Term, columns_of, parse
+from miwols._formula.parse import Expression, Parser, Term, columns_of
+from miwols._formula.syntax import has_tilde
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,7 @@ class Formulas:
     propensity: list[Term] | None
     free: list[Term]
     blip: list[Term]
+    notes: tuple[Note, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.blip:
@@ -54,52 +58,54 @@ class Formulas:
 
 
 def parse_formulas(
-    sample: Sample, namespace: Namespace, formula: Any, treatment: Any, blip: Any
+    sample: Sample,
+    namespace: Namespace,
+    formula: Any,
+    treatment: Any,
+    blip: Any,
+    others: Iterable[Any] = (),
 ) -> Formulas:
-    left, free = parse(formula, "formula", sample, namespace)
-    return Formulas(
-        _response(left, formula, "outcome"),
-        *parse_treatment(treatment, sample, namespace),
-        free,
-        right_side(blip, "blip", sample, namespace),
-    )
+    """Parse the three formulas. `others` are arguments that may name a column."""
+    parser = Parser(sample, namespace)
+    outcome = _response(parser.left(formula, "formula"), formula, "outcome")
+    assigned = treatment_of(parser, treatment)
+    named = (v if isinstance(v, str) else getattr(v, "name", "") for v in others)
+    parser.taken = {*outcome.columns, *assigned.columns, *named}
+    free = parser.right(formula, "formula")
+    terms = treatment_terms(parser, treatment), free, right_side(parser, blip, "blip")
+    return Formulas(outcome, assigned, *terms, tuple(parser.notes))
 
 
-def parse_treatment(
-    treatment: Any, sample: Sample, namespace: Namespace
-) -> tuple[Expression, list[Term] | None]:
-    """Give the treatment, and its model's terms if it has any."""
-    if isinstance(treatment, str) and is_lone(treatment, sample):
-        return lone_response(treatment, "treatment", sample, namespace), None
-    left, right = parse(treatment, "treatment", sample, namespace)
-    return _response(left, treatment, "treatment"), right
+def treatment_of(parser: Parser, treatment: Any) -> Expression:
+    if is_lone(treatment, parser.sample):
+        return lone_response(parser, treatment, "treatment")
+    return _response(parser.left(treatment, "treatment"), treatment, "treatment")
 
 
-def is_lone(text: str, sample: Sample) -> bool:
-    """Tell whether some text is a response with no model."""
-    return text in sample.names or "~" not in text
+def treatment_terms(parser: Parser, treatment: Any) -> list[Term] | None:
+    is_modelled = not is_lone(treatment, parser.sample)
+    return parser.right(treatment, "treatment") if is_modelled else None
 
 
-def lone_response(
-    text: str, role: str, sample: Sample, namespace: Namespace
-) -> Expression:
+def is_lone(text: Any, sample: Sample) -> bool:
+    """Tell whether an argument is a response with no model."""
+    return isinstance(text, str) and (text in sample.names or not has_tilde(text))
+
+
+def lone_response(parser: Parser, text: str, role: str) -> Expression:
     """Read a column's name, which needs no Q(), or an expression."""
-    if text in sample.names:
+    if text in parser.sample.names:
         return Expression.column(text)
-    _, terms = parse(text, role, sample, namespace)
-    return _response([term for term in terms if term], text, role)
+    return _response([term for term in parser.right(text, role) if term], text, role)
 
 
-def right_side(
-    formula: Any, role: str, sample: Sample, namespace: Namespace
-) -> list[Term]:
+def right_side(parser: Parser, formula: Any, role: str) -> list[Term]:
     """Parse a one-sided formula, with or without its tilde."""
-    left, right = parse(formula, role, sample, namespace)
-    if left:
+    if parser.left(formula, role):
         raise MIWOLSError(
             f"{role}={formula!r} must have nothing left of the tilde, as in '~ sex'."
         )
-    return right
+    return parser.right(formula, role)
 
 
 def _response(terms: list[Term], formula: str, role: str) -> Expression:
@@ -168,7 +174,11 @@ class _ArrayTable:
                 f"{role} must be an array with a row per person. To use formulas and "
                 "column names, call from_formula()."
             )
-        frame = as_frame(values) if hasattr(values, "columns") else pd.DataFrame(values)
+        frame = (
+            Table.of(values).to_frame()
+            if hasattr(values, "columns")
+            else pd.DataFrame(values)
+        )
         if len(frame) != len(self.index):
             raise MIWOLSError(
                 f"{role} has {len(frame):,} rows where the other arguments have "

@@ -15,8 +15,12 @@ import patsy.builtins
 
 from miwols._data.labels import spelling
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError
+from miwols._errors import MIWOLSError, Note, listing
 from miwols._formula.constants import Namespace, fold, run
+from miwols._formula.lags import on_every_row, ordered_part
+from miwols._formula.precision import counting
+from miwols._formula.spellings import invalid, refuse_foreign, replacement
+from miwols._formula.syntax import Expander, FormulaSyntaxError, sides
 from miwols._pickling import snapshot
 
 # The name of the function that stands in for C() once its data is taken out.
@@ -92,29 +96,62 @@ def caller_namespace(eval_env: Any) -> Namespace:
     return namespace
 
 
-def parse(
-    formula: Any, role: str, sample: Sample, namespace: Namespace
-) -> tuple[list[Term], list[Term]]:
-    """Split a formula into the terms on its left and on its right."""
-    if not isinstance(formula, str):
-        raise MIWOLSError(
-            f"{role} must be a formula in a string, not {type(formula).__name__}."
+class Parser:
+    """Reads the formulas of one model, and collects remarks on them."""
+
+    def __init__(self, sample: Sample, namespace: Namespace) -> None:
+        self.sample, self.namespace = sample, namespace
+        self.notes: list[Note] = []
+        # The columns that a dot leaves out. With None, a dot is refused.
+        self.taken: set[str] | None = None
+        self._resolved: dict[str, Expression] = {}
+
+    def left(self, formula: Any, role: str) -> list[Term]:
+        return self._side(formula, role, 0)
+
+    def right(self, formula: Any, role: str) -> list[Term]:
+        return self._side(formula, role, 1)
+
+    def _side(self, formula: Any, role: str, side: int) -> list[Term]:
+        if not isinstance(formula, str):
+            raise MIWOLSError(
+                f"{role} must be a formula in a string, not {type(formula).__name__}."
+            )
+        try:
+            pieces = sides(formula)[side]
+            if not (pieces or side):
+                return []
+            expander = Expander(pieces, self._dot)
+            terms = [tuple(map(self._resolve, t)) for t in expander.terms(bool(side))]
+        except (FormulaSyntaxError, patsy.PatsyError) as error:
+            raise MIWOLSError(
+                f"{role} is not a valid formula: {error}. A name with spaces or other "
+                'signs goes inside Q("...").'
+            ) from error
+        except (RecursionError, MemoryError):
+            raise MIWOLSError(
+                f"A term in {role} is too long or too deeply nested for Python to "
+                "read. Compute it as a column of the data before fitting."
+            ) from None
+        self.notes += [Note(text, warns=True) for text in expander.remarks]
+        return terms
+
+    def _resolve(self, code: str) -> Expression:
+        if code not in self._resolved:
+            self._resolved[code] = _Resolver(self.sample, self.namespace).resolve(code)
+        return self._resolved[code]
+
+    def _dot(self) -> list[str]:
+        if self.taken is None:
+            raise MIWOLSError(
+                "A dot for all the other columns is not supported here, where they "
+                "may have been measured after the treatment. List the terms."
+            )
+        names = [name for name in self.sample.names if name not in self.taken]
+        self.notes.append(
+            Note(f"The dot stands for {listing(names, 30, False) or 'no column'}.")
         )
-    try:
-        description = patsy.ModelDesc.from_formula(formula)
-    except Exception as error:  # Python's tokenizer raises several kinds.
-        raise MIWOLSError(
-            f"{role} is not a valid formula: {error}\nA name with spaces or other "
-            'signs goes inside Q("...").'
-        ) from error
-
-    def resolved(terms: list[patsy.Term]) -> list[Term]:
-        return [
-            tuple(_Resolver(sample, namespace).resolve(f.code) for f in term.factors)
-            for term in terms
-        ]
-
-    return resolved(description.lhs_termlist), resolved(description.rhs_termlist)
+        return list(map(spelling, names))
 
 
 def _called(node: ast.AST) -> str | None:
@@ -126,9 +163,10 @@ def _called(node: ast.AST) -> str | None:
 class _Resolver(ast.NodeTransformer):
     """Rewrite one factor's code, collecting the columns and outside names."""
 
-    def __init__(self, sample: Sample, namespace: Namespace) -> None:
-        self.sample = sample
-        self.outside = namespace
+    def __init__(
+        self, sample: Sample, namespace: Namespace, takes_lags: bool = True
+    ) -> None:
+        self.sample, self.outside, self.takes_lags = sample, namespace, takes_lags
         self.variables: list[str] = []
         self.masks: list[tuple[str, tuple[str, ...]]] = []
         self.namespace: dict[str, Any] = {}
@@ -137,10 +175,8 @@ class _Resolver(ast.NodeTransformer):
         try:
             tree = ast.parse(source, mode="eval").body
         except SyntaxError as error:
-            raise MIWOLSError(
-                f"The term {source!r} is not valid Python. Join terms with +, and "
-                f'put a name with spaces or other signs inside Q("{source}").'
-            ) from error
+            raise invalid(source) from error
+        refuse_foreign(source, tree, self.sample)
         rows = len(self.sample.full_index)
         tree, constants = fold(tree, self.outside, self.sample.find, rows)
         self.outside = ChainMap(constants, self.outside)  # type: ignore[arg-type]
@@ -148,7 +184,7 @@ class _Resolver(ast.NodeTransformer):
         if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
             options = ast.Call(ast.Name(CODING), tree.args[1:], tree.keywords)
             coding, tree = ast.unparse(self._options(options)), tree.args[0]
-        code = ast.unparse(self.visit(tree))
+        code = ast.unparse(counting(self.visit(tree)))
         if not self.variables and not self.masks:
             if source.isidentifier():
                 raise self.sample.unknown(source)
@@ -179,12 +215,14 @@ class _Resolver(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function = _called(node)
+        if ordered_part(node) and self.takes_lags:
+            return self._variable(self._lagged(node))
         if function == "Q" and len(node.args) == 1:
             return self._variable(self._quoted(node))
         if function in ("missing", "observed"):
             return self._mask(function, node)
         if isinstance(node.func, ast.Name):
-            self._outside_name(node.func, called=True)
+            self._outside_name(node.func, node)
         else:
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
@@ -246,6 +284,16 @@ class _Resolver(ast.NodeTransformer):
                 f"Cannot evaluate {source!r} in the formula: {error!r}."
             ) from error
 
+    def _lagged(self, call: ast.Call) -> str:
+        """Make a column of a lag, before any row is left out."""
+        source, whole = ast.unparse(call), self.sample.whole()
+        inner = _Resolver(whole, self.outside, takes_lags=False)
+        code = ast.unparse(counting(inner.visit(call)))
+        columns = [whole.column(name) for name in inner.variables]
+        found = on_every_row(source, code, columns, inner.namespace)
+        self.sample.columns[source] = found.take(self.sample.rows)
+        return source
+
     def _quoted(self, call: ast.Call) -> str:
         return str(self._evaluate(ast.unparse(call.args[0])))
 
@@ -265,16 +313,19 @@ class _Resolver(ast.NodeTransformer):
         self.masks.append((function, tuple(inner.variables)))
         return ast.Name(f"_m{len(self.masks) - 1}")
 
-    def _outside_name(self, node: ast.Name, called: bool = False) -> ast.Name:
+    def _outside_name(self, node: ast.Name, call: ast.Call | None = None) -> ast.Name:
         name = node.id
-        if name in self.outside and (callable(self.outside[name]) or not called):
+        if name in self.outside and (callable(self.outside[name]) or call is None):
             self.namespace[name] = snapshot(self.outside[name])
         elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
-            if called or name in ("np", "pd"):
+            modules = {"np": "numpy", "pd": "pandas"}
+            if call is not None or name in modules:
+                cure = f"Run import {modules.get(name)} as {name} first."
                 raise MIWOLSError(
-                    f"The formula uses {name!r}, which is not defined. Import or "
-                    "define it first: for a logarithm, import numpy as np and write "
-                    "np.log(x)."
+                    f"The formula uses {name!r}, which is not defined. "
+                    + (cure if call is None else replacement(name, call))
                 )
+            if name in ("TRUE", "FALSE"):
+                raise MIWOLSError(f"For R's {name}, write {name.title()}.")
             raise self.sample.unknown(name)
         return node

@@ -58,11 +58,12 @@ class Coder:
         written = [tuple(self.factor(e) for e in term) for term in terms]
         if not written:
             return []
-        expanded = {
-            frozenset(version): version
-            for term in written
-            for version in self._versions(term)
-        }
+        expanded: dict[frozenset[Factor], tuple[Factor, ...]] = {}
+        for term in written:
+            expanded |= {
+                frozenset(version): version for version in self._versions(term)
+            }
+            check_size(len(self.sample), len(expanded), None)
         self._check_width(list(expanded.values()))
         return list(_coded(list(expanded.values()), set(map(frozenset, written))))
 
@@ -88,7 +89,11 @@ class Coder:
             for term in terms
         }
         widest = max(widths, key=lambda name: widths[name])
-        check_size(len(self.sample), sum(widths.values()), repr(widest))
+        cause = repr(widest) if widths[widest] > 1 else None
+        check_size(len(self.sample), sum(widths.values()), cause)
+        for term in terms:  # With the terms below it, each has a column for every cell.
+            cells = math.prod(len(f.levels) for f in term if f.levels is not None)
+            check_size(len(self.sample), cells, repr(_term_name(term)))
 
 
 def _term_name(term: tuple[Factor, ...]) -> str:

@@ -7,9 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_count, check_flag
+from miwols._errors import MIWOLSError, Note, check_flag
 from miwols._inference.covariance import Covariance, Replicate, Shape, read_groups
 from miwols._inference.estimate import Estimate
+from miwols._limits import check_reps
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import slices
 from miwols._parallel import check_jobs, generator, run_all
@@ -46,7 +47,7 @@ class Bootstrap(Covariance):
                 "distribution. Leave out adjust_propensity and use_t, or use a "
                 "sandwich."
             )
-        reps = check_count("reps", options.get("reps", 1000), 2)
+        reps = check_reps(options.get("reps", 1000))
         return cls(
             seeds=generator(options.get("seed")).integers(2**63, size=reps),
             units=groups.get("clusters", len(sample)),
@@ -116,4 +117,4 @@ class Bootstrap(Covariance):
             "and were left out, as when a level of the blip is drawn in one arm only. "
             "The intervals describe the rest, and may be too short."
         )
-        return [Note(text, warns=True)] if self.failed else []
+        return super().notes + [Note(text, warns=True)] * bool(self.failed)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from miwols._data.codes import grouping_notes
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count
 from miwols._inference.estimate import Estimate
@@ -30,6 +31,7 @@ class Covariance(abc.ABC):
 
     groups: Array | None = None
     clusters: int | None = None
+    doubts: Sequence[Note] = ()
 
     keywords: ClassVar[tuple[str, ...]] = ()
     # Whether measuring one more statistic means fitting every replicate again.
@@ -73,14 +75,15 @@ class Covariance(abc.ABC):
 
     @property
     def notes(self) -> list[Note]:
-        return []
+        return list(self.doubts)
 
 
 def read_groups(sample: Sample, values: Any) -> dict[str, Any]:
-    """Give a covariance's `groups` and `clusters`, if there are any."""
+    """Give a covariance's `groups`, `clusters` and `doubts` about their labels."""
     if values is None:
         return {}
-    column = sample.per_row(values, "groups").as_labels()
+    given = sample.per_row(values, "groups")
+    column = given.as_labels()
     if column.missing.any():
         raise MIWOLSError(
             f"The groups {column.name!r} are missing in {count(column.missing.sum())} "
@@ -91,4 +94,8 @@ def read_groups(sample: Sample, values: Any) -> dict[str, Any]:
             f"The groups {column.name!r} put every row in one cluster. Give a column "
             "with many clusters."
         )
-    return {"groups": np.asarray(column.values), "clusters": len(column.levels)}
+    return {
+        "groups": np.asarray(column.values),
+        "clusters": len(column.levels),
+        "doubts": grouping_notes(given),
+    }

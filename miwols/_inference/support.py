@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from miwols._errors import Note, count, listing
+from miwols._formula.design import Design
 from miwols._inference.degrees import effective_df, rests_on_exact_fit
 from miwols._inference.fit import Fit
 from miwols._numerics.linalg import decompose
+from miwols._typing import Array
 
 # Below these, intervals from the normal distribution are noticeably too short.
 _FEW_DF, _FEW_CLUSTERS = 50, 30
@@ -32,9 +34,10 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
         involved = np.abs(decompose(design.matrix[~separated]).null_space).sum(axis=1)
         pairs = zip(design.columns, involved, strict=True)
         names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
+        rows = count(separated.sum()) + _levels_within(design, separated)
         yield (
-            f"Quasi-separation: {names} predicts the treatment perfectly in "
-            f"{count(separated.sum())}. {fit.estimator.without_overlap}"
+            f"Quasi-separation: {names} predicts the treatment perfectly in {rows}. "
+            + fit.estimator.without_overlap
         )
     yield from fit.estimator.weighting.doubts(problem.treatment)
     if np.abs(fit.solution.residuals.values).max() < 1e-11 * np.ptp(problem.y.value):
@@ -42,6 +45,17 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
             "The model fits the outcome exactly, so the standard errors are only "
             "rounding error. Check that no confounder is computed from the outcome."
         )
+
+
+def _levels_within(design: Design, rows: Array) -> str:
+    """Name the levels that only some rows have. A reference has no column to name."""
+    found = []
+    for factor in design.factors:
+        if factor.levels is not None:
+            labels = *factor.levels, factor.missing_label
+            own = np.setdiff1d(factor.values[rows], factor.values[~rows])
+            found += [f"{factor.name} = {labels[code]!r}" for code in own]
+    return f" (with {listing(found, quote=False)})" if found else ""
 
 
 def _limits(fit: Fit) -> Iterator[Note]:
@@ -54,9 +68,10 @@ def _limits(fit: Fit) -> Iterator[Note]:
             "no events" if not y.any() else "only events" if y.all() else "one outcome"
         )
         names = listing(np.array(spec.exog_names)[~solution.is_finite], quote=False)
+        rows = count(len(y)) + _levels_within(spec.free, solution.separated)
         text = (
-            f"There is no finite estimate for {names}, since {count(len(y))} of a kind "
-            f"had {what}. Their fitted {spec.outcome.noun} is taken at its limit."
+            f"There is no finite estimate for {names}, since {rows} had {what}. Their "
+            f"fitted {spec.outcome.noun} is taken at its limit."
         )
         if has_finite_blip:
             yield Note(f"{text} The effect keeps its estimate and interval.")

@@ -88,7 +88,12 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         """
         sample = Sample.of(data, subset)
         formulas = parse_formulas(
-            sample, caller_namespace(eval_env), formula, treatment, blip
+            sample,
+            caller_namespace(eval_env),
+            formula,
+            treatment,
+            blip,
+            (propensity, sample_weights, exposure),
         )
         options = treated, propensity, family, exposure
         spec = specified(
@@ -174,8 +179,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
     @property
     def k_constant(self) -> int:
-        """1 if the design has an intercept, else 0."""
-        return int(self._spec.free.has_intercept)
+        """1 if the design has an intercept, or dummies that add up to one; else 0."""
+        return int(self._spec.spans_constant)
 
     @cached_property
     def data(self) -> Any:

@@ -95,7 +95,12 @@ def compare(
     check_alpha(alpha)
     sample = Sample.of(data, subset)
     formulas = parse_formulas(
-        sample, caller_namespace(eval_env), formula, treatment, blip
+        sample,
+        caller_namespace(eval_env),
+        formula,
+        treatment,
+        blip,
+        (propensity, sample_weights, exposure),
     )
 
     def specified(rule: Missing) -> Specification:

@@ -164,7 +164,12 @@ class MIWOLSModel(CausalModel):
         estimator = choose_estimator(weighting)
         sample = Sample.of(data, subset)
         formulas = parse_formulas(
-            sample, caller_namespace(eval_env), formula, treatment, blip
+            sample,
+            caller_namespace(eval_env),
+            formula,
+            treatment,
+            blip,
+            (propensity, sample_weights, exposure),
         )
         options = treated, propensity, family, exposure
         spec = specified(sample, formulas, estimator, missing, sample_weights, *options)

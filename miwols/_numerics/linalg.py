@@ -144,8 +144,14 @@ class Decomposition:
         return null
 
 
-def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decomposition:
-    """Keep each column that adds to those before it, taken in the given order."""
+def decompose(
+    matrix: Array, order: Sequence[int] | None = None, rounding: Array | None = None
+) -> Decomposition:
+    """
+    Keep each column that adds to those before it, taken in the given order.
+
+    Column i of `rounding` has the relative errors to allow in judging column i.
+    """
     width = matrix.shape[1]
     gram = matrix.T @ matrix
     is_kept = gram.diagonal() > 0
@@ -156,17 +162,24 @@ def decompose(matrix: Array, order: Sequence[int] | None = None) -> Decompositio
     root = _qr_root((matrix[rows] for rows in row_blocks(len(matrix))), width)
     norms = np.sqrt(gram.diagonal())
     spanned, rank = np.zeros((width, width)), 0
+    chosen: list[int] = []
     for i in range(width) if order is None else order:
         new, found = root[:, i], spanned[:rank]
         for _ in range(2):  # A second pass removes the rounding error of the first.
             new = new - found @ new @ found
         length = math.sqrt(new @ new)
         is_kept[i] = length > _RANK_TOLERANCE * norms[i]
+        if is_kept[i] and rounding is not None and length < 1e-3 * norms[i]:
+            weights = np.linalg.lstsq(root[:, chosen], root[:, i], rcond=None)[0]
+            errors = rounding[:, i] * norms
+            is_kept[i] = length > errors[i] + np.abs(weights) @ errors[chosen]
         if is_kept[i]:
+            chosen.append(i)
             spanned[rank], rank = new / length, rank + 1
     kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     q, kept_root = np.linalg.qr(root[:, kept])
     aliases = np.linalg.solve(kept_root, q.T @ root[:, omitted])
-    aliases[np.abs(aliases) * norms[kept, None] <= 1e-9 * norms[omitted]] = 0
+    small = 1e-9 if rounding is None else 1e-7
+    aliases[np.abs(aliases) * norms[kept, None] <= small * norms[omitted]] = 0
     is_safe = _is_safe(gram[is_kept][:, is_kept])
     return Decomposition(kept, omitted, aliases, None if is_safe else kept_root)

@@ -19,10 +19,11 @@ from miwols._formula.formulas import (
     Formulas,
     is_lone,
     lone_response,
-    parse_treatment,
     right_side,
+    treatment_of,
+    treatment_terms,
 )
-from miwols._formula.parse import caller_namespace
+from miwols._formula.parse import Parser, caller_namespace
 from miwols._regimes.fit import fit_regime
 from miwols._regimes.regime import Regime
 from miwols._regimes.results import RegimeResults
@@ -193,16 +194,19 @@ class RegimeModel:
 def _parsed(
     outcome: Any, stage: Stage, sample: Sample, namespace: Namespace
 ) -> Formulas:
-    if not isinstance(outcome, str) or not is_lone(outcome, sample):
+    if not is_lone(outcome, sample):
         raise MIWOLSError(
             f"A regime takes the outcome alone, as in 'y', not {outcome!r}. Each "
             "Stage has its own treatment_free terms."
         )
+    parser = Parser(sample, namespace)
     return Formulas(
-        lone_response(outcome, "outcome", sample, namespace),
-        *parse_treatment(stage.treatment, sample, namespace),
-        right_side(stage.treatment_free, "treatment_free", sample, namespace),
-        right_side(stage.blip, "blip", sample, namespace),
+        lone_response(parser, outcome, "outcome"),
+        treatment_of(parser, stage.treatment),
+        treatment_terms(parser, stage.treatment),
+        right_side(parser, stage.treatment_free, "treatment_free"),
+        right_side(parser, stage.blip, "blip"),
+        tuple(parser.notes),
     )
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from miwols._data.sample import Sample
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
@@ -51,7 +50,7 @@ class EffectResults(CoefficientResults):
         come from regressing the rows' doubly robust scores on the blip design.
         """
         check_alpha(alpha)
-        new = None if data is None else Sample.of(data)
+        new = None if data is None else self._spec.new_rows(data)
         index = (self._spec.sample if new is None else new).index
         table = estimate_frame([effects_at(self._fit, new)], index, alpha)
         return self._spec.labelled(table)
@@ -106,5 +105,5 @@ class EffectResults(CoefficientResults):
     def _blip_design(self, data: Any) -> tuple[Array, pd.Index]:
         if data is None:
             return self._spec.blip.matrix, self._spec.sample.index
-        new = Sample.of(data)
+        new = self._spec.new_rows(data)
         return self._spec.blip.on(new), new.index

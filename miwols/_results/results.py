@@ -1,7 +1,7 @@
 """The results class that every single-stage model returns."""
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from miwols._data.sample import Sample
+from miwols._data.tables import is_records
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
@@ -23,6 +24,7 @@ from miwols._estimators.problem import outcome_design
 from miwols._estimators.treatment import Logistic
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.summary import summarize
+from miwols._results.tables import escaped
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_fit, read_model, write_fit, write_model
 from miwols._study.outcome import PREDICTIONS
@@ -109,9 +111,11 @@ class MIWOLSResults(DiagnosticResults):
             if logistic.separated.any():  # Already reported, with the terms at fault.
                 warnings.simplefilter("ignore")
                 options = {}
-            return model.fit(
+            found = model.fit(
                 cov_type="nonrobust" if weights is None else "HC0", **options
             )
+        found.summary = partial(escaped, found.summary)
+        return found
 
     @explain_keywords
     def predict(
@@ -160,8 +164,10 @@ class MIWOLSResults(DiagnosticResults):
                 + spec.treatment.z * solution.blip.fitted.value
             )
             exposure = spec.outcome.exposure if exposure is None else exposure
-        elif transform and not isinstance(exog, np.ndarray | list):
-            new = Sample.of(exog)
+        elif transform and (
+            is_records(exog) or not isinstance(exog, np.ndarray | list)
+        ):
+            new = spec.new_rows(exog)
             z = spec.treatment.factor.on(new)
             eta = outcome_design(spec.free.on(new), spec.blip.on(new), z) @ coef
         else:

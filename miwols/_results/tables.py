@@ -9,7 +9,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
@@ -30,7 +30,8 @@ def _one_line(text: str) -> str:
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
-    def inert(cell: str) -> str:
+    def inert(text: str) -> str:
+        cell = _one_line(text)
         # A spreadsheet runs a cell that starts like a formula.
         runs = re.match(r"\s*[-+=@]", cell) and not re.fullmatch(r"-[\d.e+-]+", cell)
         return f"'{cell}" if runs else cell
@@ -141,7 +142,7 @@ class Report(Summary):  # type: ignore[misc]
 
     @property
     def _notes(self) -> list[str]:
-        return ["Notes:", *self.extra_txt.splitlines()]
+        return ["Notes:", *self.extra_txt.splitlines()] if self.extra_txt else []
 
     def as_text(self) -> str:
         notes = "\n".join(map(_wrapped, self._notes))
@@ -162,6 +163,28 @@ class Report(Summary):  # type: ignore[misc]
     def as_csv(self) -> str:
         notes = _csv([[note] for note in self._notes])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+class _Escaped(Report):
+    """One of statsmodels' own summaries, unchanged as text."""
+
+    def __init__(self, summary: Summary) -> None:
+        tables = []
+        for table in summary.tables:
+            rows = [[str(cell).strip() for cell in row] for row in table.data]
+            tables.append(
+                Table(rows, "l" + "r" * (len(rows[0]) - 1), table.title or "")
+            )
+        super().__init__(tables, (summary.extra_txt or "").splitlines())
+        self._text: str = summary.as_text()
+
+    def as_text(self) -> str:
+        return self._text
+
+
+def escaped(summary: Callable[..., Summary], *args: Any, **kwargs: Any) -> Summary:
+    """Call a statsmodels result's summary(), keeping its names as text."""
+    return _Escaped(summary(*args, **kwargs))
 
 
 def _wrapped(note: str) -> str:

@@ -105,6 +105,7 @@ def _write_rows(selection: Selection, has_rows: bool) -> Record:
                 ),
                 "ordered": column.ordered,
                 "dtype": column.dtype,
+                "exact": _per_row(column.exact, has_rows),
             }
             for name, column in sample.columns.items()
         },
@@ -160,6 +161,7 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
         "confounders": spec.confounders,
         "partial": spec.partial,
         "has_constant_blip": spec.has_constant_blip,
+        "spans_constant": spec.spans_constant,
         "notes": _write_notes(spec.notes),
     }
 
@@ -177,6 +179,7 @@ def _read_stage(
     partial: tuple[str, ...],
     has_constant_blip: bool,
     notes: Any,
+    spans_constant: bool | None = None,
 ) -> Specification:
     sample = selection.sample
     pool = [read_factor(sample, **factor) for factor in factors]
@@ -190,6 +193,9 @@ def _read_stage(
         confounders,
         partial,
         has_constant_blip,
+        built[roles["free"]].spans_constant
+        if spans_constant is None
+        else spans_constant,
         _read_notes(notes),
     )
 

@@ -1,17 +1,19 @@
 """The outcome, its family and any exposure."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
 
+from miwols._data.codes import code_notes
 from miwols._data.columns import Column
+from miwols._data.labels import answer
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, check_option, count, listing
+from miwols._errors import MIWOLSError, Note, check_option, count, listing
 from miwols._formula.design import check_magnitude
 from miwols._formula.evaluate import numbers_of, single_column
+from miwols._formula.factors import column_notes
 from miwols._formula.parse import Expression
 from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR, Family
 from miwols._numerics.fitted import Fitted
@@ -70,7 +72,11 @@ class Outcome:
 
 
 def read_outcome(
-    expression: Expression, sample: Sample, family: Any = None, exposure: Any = None
+    expression: Expression,
+    sample: Sample,
+    family: Any,
+    exposure: Any,
+    notes: list[Note],
 ) -> Outcome:
     name, chosen = expression.name, _choose_family(family)
     y = _numbers(single_column(expression, sample, "outcome", {}), chosen)
@@ -88,10 +94,12 @@ def read_outcome(
             f"family={chosen.name!r} needs {chosen.needs}, but the outcome {name!r} "
             f"has {count(len(outside), 'other value')}, such as {outside[0]:g}. {cure}."
         )
+    notes += column_notes(expression, sample)
     if exposure is None:
         return Outcome(name, y, is_binary(y), chosen)
     column = exposure if isinstance(exposure, str) else None
     times = read_exposure(sample, exposure, chosen)
+    notes += code_notes(Column(column or "exposure", "number", times))
     return Outcome(name, y, is_binary(y), chosen, times, column)
 
 
@@ -141,11 +149,7 @@ def _numbers(column: Column, family: Family) -> Array:
     if column.as_numbers() is not None:
         return numbers_of(column)
     labels = column.as_labels()
-    # A value label may have its code in front, as in '1. Yes'.
-    words = (
-        re.sub(r"^\W*\d+\W+", "", str(v)).strip().casefold() for v in labels.levels
-    )
-    answers = [_ANSWERS.get(word) for word in words]
+    answers = [_ANSWERS.get(answer(level)) for level in labels.levels]
     if family is BINOMIAL and None not in answers:
         return np.array(answers, dtype=float)[labels.values]
     if None not in answers:

@@ -1,11 +1,12 @@
 """Choose the rows to analyse, and count those left out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
 
+from miwols._data.codes import code_notes
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_option, count, listing
 from miwols._formula.evaluate import numbers_of
@@ -44,6 +45,12 @@ def select_rows(
     _require_rows(
         sample, "The data has no rows. Check how it was read, and any subset."
     )
+    if not sample.is_whole and (repeats := offered - len(np.unique(sample.rows))):
+        text = (
+            f"subset repeats labels, so {count(repeats)} are copies that count as "
+            "further people. To take each row once, give one True or False per row."
+        )
+        notes.append(Note(text, warns=True))
     responses = tuple(
         dict.fromkeys(
             name for f in stages for name in (*f.outcome.columns, *f.treatment.columns)
@@ -84,7 +91,7 @@ def select_rows(
 
     weights = None
     if sample_weights is not None:
-        weights = _read_weights(sample, sample_weights)
+        weights = _read_weights(sample, sample_weights, notes)
         if zeros := int((weights == 0).sum()):
             sample, weights = sample.take(weights > 0), weights[weights > 0]
             notes.append(Note(f"Dropped {count(zeros)} with a sample weight of 0."))
@@ -103,7 +110,7 @@ def _gaps(sample: Sample, names: tuple[str, ...]) -> str:
     return listing((f"{name} ({n:,})" for name, n in counts.items() if n), quote=False)
 
 
-def _read_weights(sample: Sample, values: Any) -> Array:
+def _read_weights(sample: Sample, values: Any, notes: list[Note]) -> Array:
     column = sample.per_row(values, "sample_weights")
     weights = numbers_of(column)
     if bad := int((~np.isfinite(weights) | (weights < 0)).sum()):
@@ -113,4 +120,5 @@ def _read_weights(sample: Sample, values: Any) -> Array:
         )
     if not weights.any():
         raise MIWOLSError(f"The sample weights {column.name!r} are all 0. Check them.")
+    notes += code_notes(replace(column, kind="number", values=weights))
     return weights

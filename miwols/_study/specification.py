@@ -44,6 +44,7 @@ class Specification:
     confounders: tuple[str, ...]
     partial: tuple[str, ...]
     has_constant_blip: bool
+    spans_constant: bool
     notes: tuple[Note, ...]
     arrays: Problem | None = None
 
@@ -78,6 +79,9 @@ class Specification:
     def sample(self) -> Sample:
         self.require_rows()
         return self.selection.sample
+
+    def new_rows(self, data: Any) -> Sample:
+        return Sample.of(data, wanted=(*self.confounders, self.treatment.name))
 
     def labelled(self, table: pd.DataFrame, scale: str = "difference") -> pd.DataFrame:
         """Put which arm is compared with which in the corner of a table of effects."""
@@ -148,20 +152,21 @@ def specify(
 ) -> Specification:
     """Check the columns and build the designs."""
     sample = selection.sample
-    treatment = read_treatment(formulas.treatment, sample, treated)
-    outcome = read_outcome(formulas.outcome, sample, family, exposure)
+    notes = [*selection.notes, *formulas.notes]
+    treatment = read_treatment(formulas.treatment, sample, treated, notes)
+    outcome = read_outcome(formulas.outcome, sample, family, exposure, notes)
     known = None if propensity is None else _read_known(sample, propensity, formulas)
 
     coder = Coder(sample)
     blip = Design.of(coder.columns(formulas.blip), sample)
     _check_columns(blip, "blip")
-    notes = blip.notes("blip")
+    own = blip.notes("blip")
 
     def design(columns: list[DesignColumn], model: str, extra: int) -> Design:
         _check_rows(sample, sum(c.origin == "written" for c in columns) + extra, model)
         built = Design.of(columns, sample)
         _check_columns(built, model)
-        notes.extend(built.notes(model))
+        own.extend(built.notes(model))
         if selection.missing == "pattern":
             built = by_pattern(built, formulas.confounders, treatment.z, coder)
         _check_rows(sample, len(built.columns) + extra, model)
@@ -189,7 +194,8 @@ def specify(
         formulas.confounders,
         tuple(sample.partial(formulas.confounders)),
         is_constant(blip),
-        tuple(dict.fromkeys((*selection.notes, *coder.notes, *notes))),
+        free.spans_constant,
+        tuple(dict.fromkeys((*notes, *coder.notes, *own))),
     )
     _check_names(spec)
     return spec.with_arrays()

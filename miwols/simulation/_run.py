@@ -14,7 +14,6 @@ from miwols._data.sample import Sample
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
-    check_count,
     check_option,
     explain_keywords,
     listing,
@@ -26,6 +25,7 @@ from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
+from miwols._limits import check_reps
 from miwols._pickling import Portable
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
@@ -132,7 +132,7 @@ def run_study(
             "truth={'z': 2.0}."
         )
     check_alpha(alpha)
-    reps = check_count("reps", reps, 2)
+    reps = check_reps(reps)
     formulas = f"{formula} {treatment} {blip}"
     outside = caller_namespace(eval_env)
     job = _Replicate(

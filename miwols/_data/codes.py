@@ -1,0 +1,96 @@
+"""Checks that a column of numbers holds measurements, and not codes for none."""
+
+import re
+
+import numpy as np
+
+from miwols._data.columns import Column
+from miwols._data.labels import label_notes
+from miwols._errors import Note, count, listing
+from miwols._typing import Array
+
+R_INTEGER_NA = -(2**31)
+# Runs of nines, eights or sevens as surveys use them, and the ends of integer types.
+_CODE = re.compile(
+    r"-?(9+(\.9+)?|9+[4-8]|8{2,}|7{2,}|6{2,}|999+0)|-[1-8]|3276[78]|-32768|65535|21474836\d\d"
+)
+# A code is far outside if the gap to the other values is this many times their range.
+_FAR = 1.5
+
+
+def code_notes(column: Column) -> list[Note]:
+    """Warn of values that probably stand for 'no value'."""
+    values, texts = column.values, []
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    if ends[0] == R_INTEGER_NA:
+        found = count((values == R_INTEGER_NA).sum())
+        texts.append(f"has {R_INTEGER_NA}, which is R's integer NA, in {found}")
+    elif any(map(_is_code, ends)):
+        levels, counts = np.unique(values[~column.missing], return_counts=True)
+        if (far := _far_codes(levels, counts)).any():
+            codes, rest = map(_text, levels[far]), levels[~far]
+            texts.append(
+                f"has {listing(codes, quote=False)} in {count(counts[far].sum())}, "
+                f"far outside its other values ({rest[0]:g} to {rest[-1]:g})"
+            )
+    cure = "If that is a code for 'no value', set it to NaN, as with .replace()."
+    return [Note(f"Column {column.name!r} {t}. {cure}", warns=True) for t in texts]
+
+
+def grouping_notes(column: Column) -> list[Note]:
+    """Check a column that sorts rows into clusters or groups."""
+    if column.kind != "number":
+        return label_notes(column.as_labels())
+    return [*digit_notes(column), *code_notes(column)]
+
+
+def _text(value: float) -> str:
+    return f"{value:.{10 if value % 1 == 0 else 6}g}"  # Six digits survive float32.
+
+
+def _is_code(value: float) -> bool:
+    return np.isfinite(value) and bool(_CODE.fullmatch(_text(value)))
+
+
+def _far_codes(levels: Array, counts: Array) -> Array:
+    """Mark the codes at either end that stand apart from at least two other values."""
+
+    def run(values: Array) -> int:
+        return next((i for i, v in enumerate(values[:9]) if not _is_code(v)), 0)
+
+    place = np.arange(len(levels))
+    # The most codes that leave a gap, so that 97, 98 and 99 go together.
+    for low in range(run(levels), -1, -1):
+        for high in range(len(levels) - run(levels[::-1]), len(levels) + 1):
+            far, rest = (place < low) | (place >= high), levels[low:high]
+            if len(rest) < 2 or counts[far].sum() < 2:
+                continue
+            reach = _FAR * (rest[-1] - rest[0])
+            below = rest[0] - levels[low - 1] if low else np.inf
+            above = levels[high] - rest[-1] if high < len(levels) else np.inf
+            # Under a quantity that cannot be negative, even -9 stands apart.
+            is_signed = low and levels[0] <= -7 and levels[low - 1] < 0 <= rest[0]
+            if above > reach and (
+                below > reach or (is_signed and _is_sparse(levels[:low]))
+            ):
+                return far
+    return place < 0
+
+
+def _is_sparse(negatives: Array) -> bool:
+    """Tell codes such as -9 and -1 from the lower end of a scale, which has no gaps."""
+    return bool(np.diff(np.append(negatives, 0)).max() >= 4)
+
+
+def digit_notes(column: Column) -> list[Note]:
+    """Warn of identifiers that were too long for the floats that hold them."""
+    bits = 24 if column.dtype == np.float32 else 53
+    is_float = column.dtype is None or column.dtype == np.float32
+    if not is_float or not np.fmax.reduce(np.abs(column.values)) > 2**bits:
+        return []
+    text = (
+        f"Column {column.name!r} holds labels as floating-point numbers that are too "
+        "long to be exact, so different labels may have merged. Read it as text or as "
+        "'Int64'; in Stata, store it as a long or a string."
+    )
+    return [Note(text, warns=True)]
