@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Missing: TypeAlias = Literal["indicator", "pattern", "drop", "raise"]
-CovType: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"]
+CovType: TypeAlias = Literal[
+    "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "survey", "bootstrap"
+]
 Scale: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
 Population: TypeAlias = Literal["all", "treated", "untreated", "overlap"]

@@ -81,8 +81,8 @@ def test_overlap(frame):
         w.nlargest(5).sum() / w.sum(),
     ]
     assert_allclose(table.loc[("no x", 1)], expected)
-    size = table.loc["all", "effective_size"].sum()
-    assert f"Effective sample size: {size:.0f}" in text(res)
+    size = table.loc[("all", 1), "effective_size"]
+    assert f"of the treated: {size:.0f}" in text(res)
     with pytest.raises(MIWOLSError, match="no treatment model"):
         fit(frame, method="unw", treatment="z").overlap()
 

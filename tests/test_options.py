@@ -30,6 +30,9 @@ OPTIONS = {
     "sample weights": {"sample_weights": "w"},
     "HC2": {"fit": ("HC2", None, True)},
     "cluster": {"fit": ("cluster", {"groups": "clinic"})},
+    "two-way": {"fit": ("cluster", {"groups": ["clinic", "year"]})},
+    "CR2": {"fit": ("CR2", {"groups": "clinic"})},
+    "survey": {"fit": ("survey", {"groups": "clinic", "strata": "a"})},
     "bootstrap": {"fit": ("bootstrap", {"groups": "clinic", "reps": 4, "seed": 0})},
     "augment": {"augment": True},
     "ratio": {"scale": "ratio"},
@@ -90,7 +93,9 @@ def test_the_table_lists_every_option_both_ways():
 def test_a_pair_works_or_is_refused(first, second):
     options, rows = OPTIONS[first] | OPTIONS[second], np.arange(400)
     data = with_events(make_frame())
-    data = data.assign(p=0.7, w=1 + rows % 3, clinic=rows % 80, a=rows // 7 % 2)
+    data = data.assign(
+        p=0.7, w=1 + rows % 3, clinic=rows % 80, a=rows // 7 % 2, year=rows // 9
+    )
     if second in refusals()[first]:
         with pytest.raises(MIWOLSError):
             answer(results(data, options), options)

@@ -94,8 +94,11 @@ def test_hc2_adjusts_each_block_by_its_own_leverage(frame):
     assert_allclose(res.cov_params(), rows.T @ rows, rtol=1e-7)
 
     def df(contrasts):
-        g = (loadings @ contrasts.T) ** 2
-        return g.sum(axis=0) ** 2 / (g**2).sum(axis=0)
+        rest = np.eye(400) - x @ bread @ (x.T * w)
+        squares = (loadings @ contrasts.T) ** 2
+        gram = rest @ rest.T
+        second = np.sum(squares * (gram**2 @ squares), axis=0)
+        return (np.diag(gram) @ squares) ** 2 / second
 
     expected = df(np.eye(6))
     assert_allclose(res.df_inference, expected)

@@ -138,9 +138,9 @@ def near_twins(labels: Column) -> list[Any]:
 def plain(label: Any) -> str:
     """Reduce a label to what a reader would see in it."""
     text = str(label)
-    if not text.isascii():
+    if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", text).translate(_ALIKE)
-        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+        text = "".join(c for c in text if c.isprintable() or c.isspace())
     return " ".join(text.casefold().split()).removesuffix(".0")
 
 

@@ -6,6 +6,8 @@ makes it a robust score test. Evaluated under the larger model, the sandwich rej
 far too often when a pattern has few rows, and the larger logistic model separates.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -14,20 +16,21 @@ from miwols._errors import MIWOLSError, listing
 from miwols._estimators.problem import outcome_design
 from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.design import Design
-from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
-from miwols._inference.sandwich import HC0, plain_sandwich
+from miwols._inference.sandwich import HC0, Clustered, under
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import BINOMIAL
-from miwols._numerics.influence import Influence, Residuals, Scores
+from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
 from miwols._numerics.linalg import cross, decompose
 from miwols._study.specification import Specification
 from miwols._typing import Array
 
 
 def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
-    spec, sandwich = fit.spec, plain_sandwich(fit.covariance)
+    spec, sandwich = fit.spec, fit.covariance.plain()
+    if isinstance(sandwich, Clustered):
+        sandwich = replace(sandwich, use_correction=False)
     if not spec.partial:
         raise MIWOLSError(
             "No confounder is missing in the rows used, so there are no interactions "
@@ -103,7 +106,7 @@ def _test(
     added = added[:, kept[kept >= width] - width]
     if not added.shape[1]:
         return 0.0, 0, 1.0
-    if sandwich.clusters and sandwich.clusters <= 2 * added.shape[1]:
+    if sandwich.clusters and sandwich.usual_df(*fitted.shape) < 2 * added.shape[1]:
         raise MIWOLSError(
             f"{sandwich.clusters} clusters are too few to test {added.shape[1]} "
             "interactions. Test one indicator at a time, with confounder=."
@@ -112,9 +115,10 @@ def _test(
     gram = cross(fitted, curvature, fitted)
     added = added - fitted @ np.linalg.solve(gram, cross(fitted, curvature, added))
     added = Basis.of(added).matrix
-    scores = Scores(
-        Residuals("outcome", noise, [], np.eye(0), []), np.ones(len(noise)), added
+    model = Residuals("outcome", noise, [], np.eye(0), [])
+    scores = Influence(
+        {Scores(model, np.ones(len(noise)), added): np.eye(added.shape[1])}
     )
-    root = sandwich.root(Influence({scores: np.eye(added.shape[1])}))
-    statistic, df, _ = Estimate(resid @ added, root).wald()
+    found = under(sandwich, Statistic(resid @ added, lambda: scores), fitted.shape)
+    statistic, df, _ = found.wald()
     return statistic, df, float(special.chdtrc(df, statistic))

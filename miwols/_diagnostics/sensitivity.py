@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, count, listing
 from miwols._estimators.base import Estimator
 from miwols._estimators.means import average
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import Logistic
-from miwols._formula.design import Design
+from miwols._formula.design import Design, build
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.fit import AVERAGES, Fit
 from miwols._numerics.basis import Basis
@@ -43,8 +44,12 @@ def effect_and_bias(fit: Fit, name: str) -> Estimate:
     _refuse_inapplicable(spec, name)
     assert spec.propensity is not None
     full, seen = spec.problem, ~spec.sample.column(name).missing
-    treatment = Logistic(full.z, full.sample_weights, _without(spec.propensity, name))
-    reduced = replace(full, treatment=treatment, free=_without(spec.free, name))
+    treatment = Logistic(
+        full.z, full.sample_weights, _without(spec.propensity, name, spec.sample)
+    )
+    reduced = replace(
+        full, treatment=treatment, free=_without(spec.free, name, spec.sample)
+    )
     statistics = _Bias(full, reduced, seen, fit.estimator, fit.default_kind)
     try:
         if seen.sum() <= spec.shape[1]:
@@ -91,10 +96,27 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
     raise MIWOLSError(f"The sensitivity analysis does not apply to {name!r}: {cause}.")
 
 
-def _without(design: Design, name: str) -> Basis:
-    keep = [name not in column.variables for column in design.columns]
-    ones = np.ones((len(design.matrix), int(not design.has_intercept)))
-    return Basis.of(np.asfortranarray(np.hstack([ones, design.matrix[:, keep]])))
+def _without(design: Design, name: str, sample: Sample) -> Basis:
+    """
+    Give a design with one confounder held at its median, or its commonest level.
+
+    Unlike dropping its columns, this does not depend on how the model was written.
+    """
+    column = sample.column(name)
+    seen = np.flatnonzero(~column.missing)
+    row = seen[np.argsort(column.values[seen])[len(seen) // 2]]
+    if column.kind != "number":
+        row = np.argmax(column.values == np.argmax(column.level_counts))
+    rows = np.full(len(sample), row)
+    held = replace(sample, columns=sample.columns | {name: column.take(rows)})
+    values = {factor: factor.values for factor in design.factors}
+    for factor in design.factors:
+        if factor.expression.columns == factor.expression.variables == (name,):
+            values[factor] = factor.values[rows]
+        elif name in factor.expression.variables:
+            values[factor] = factor.held_at(held)
+    matrix = build(design.columns, len(sample), values)
+    return Basis.of(np.asfortranarray(np.column_stack([np.ones(len(sample)), matrix])))
 
 
 @dataclass(frozen=True)
@@ -124,7 +146,7 @@ class _Bias:
             lambda: (both.influence() @ np.array([[1], [-1]])).spread(seen),
         )
         unseen = Fitted(~seen[problem.rows] * 1.0)
-        share = average(problem, unseen, Fitted(self._information(problem).value))
+        share = average(problem, unseen, self._information(problem))
         parts = Statistic.stack(effect_of(solution, "all"), share, delta)
         effect, s, d = parts.value
         gradient = np.array([[1, 0], [0, d], [0, s]])
@@ -144,7 +166,7 @@ class _Bias:
 
 def _tipping(estimate: Estimate, alpha: float) -> float:
     """Find the k nearest 0 at which an end of the interval is 0; NaN if none."""
-    (effect, bias), cov = estimate.value, estimate.root.T @ estimate.root
+    (effect, bias), cov = estimate.value, estimate.covariance
     k = 0.0
     for _ in range(1 if estimate.df_of is None else 20):  # The t quantile moves with k.
         rows = estimate.contrast(np.array([[1, -k]]))

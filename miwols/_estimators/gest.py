@@ -44,7 +44,7 @@ class GEstimation(Estimator):
                 "The G-estimation equations have no solution, as can happen with few "
                 "events. Simplify the blip, or use MIWOLSModel."
             ) from None
-        return replace(glm, blip=system[0])
+        return replace(glm, blip=replace(system, variance=glm.residuals.noise**2)[0])
 
     def check(self, problem: Problem) -> None:
         if problem.family.link != "logit":

@@ -17,7 +17,14 @@ from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import TreatmentModel
 from miwols._estimators.weightings import own_arm
 from miwols._numerics.fitted import Fitted
-from miwols._numerics.influence import Influence, Residuals, Scaled, Scores, Statistic
+from miwols._numerics.influence import (
+    Influence,
+    Kind,
+    Residuals,
+    Scaled,
+    Scores,
+    Statistic,
+)
 from miwols._numerics.linalg import cross, inverse, times
 from miwols._typing import Array, Population
 
@@ -91,12 +98,13 @@ def average(
     member: Array | None = None,
     extra: tuple[Solution, Fitted] | None = None,
     design: Array | None = None,
+    kind: Kind = "average",
 ) -> Statistic:
     """
     Average some values with weights `g`, or regress them on a design.
 
     `extra` adds a solution's residuals, each times a weight. The result is NaN if
-    no row counts.
+    no row counts. `kind` is 'outcome' if the values carry the outcome's own noise.
     """
     weights = times(problem.sample_weights, 1.0 if member is None else member)
     g = g * problem.exposure
@@ -120,9 +128,7 @@ def average(
     def influence() -> Influence:
         centred, w = values - design @ coef, Scaled(size, design)
         x = Scaled(np.ones(len(size)), design)
-        direct = {
-            Scores(Residuals("average", centred.value, [x], bread, [w]), *w): bread
-        }
+        direct = {Scores(Residuals(kind, centred.value, [x], bread, [w]), *w): bread}
         terms = g * centred
         if extra is not None:
             solution, reach = extra

@@ -9,7 +9,10 @@ from scipy.special import expit, logit
 
 from miwols._errors import MIWOLSError, count
 from miwols._estimators.treatment import TreatmentModel
+from miwols._numerics.equations import Predictor
 from miwols._numerics.fitted import Fitted
+from miwols._numerics.influence import Influence
+from miwols._numerics.linalg import cross
 from miwols._pickling import Portable
 from miwols._typing import Array, Population
 
@@ -97,8 +100,8 @@ class UserWeighting(Weighting):
     """
     A user's function w(z, p), the one weighting differentiated numerically.
 
-    `recorded` has a treatment model with its weights and their slopes in the
-    logit, which spare saved results from needing the function.
+    `recorded` has a treatment model with what `record` gave for it, which spares
+    saved results from needing the function.
     """
 
     def __init__(
@@ -115,7 +118,7 @@ class UserWeighting(Weighting):
     def record(self, treatment: TreatmentModel) -> tuple[Array, Array]:
         if self._recorded is not None and self._recorded[0] is treatment:
             return self._recorded[1:]
-        return _Numerical(self.function).with_slope(treatment.z, treatment.p.value)
+        return _Numerical(self.function).with_slope(treatment.z, treatment.p)
 
     def doubts(self, treatment: TreatmentModel) -> list[str]:
         p = treatment.p.value
@@ -135,8 +138,23 @@ class UserWeighting(Weighting):
 
 
 def _of_logit(p: Fitted, value: Array, slope: Array) -> Fitted:
+    """Attach each row's slope in its logit, or its slopes in the coefficients."""
+    if slope.ndim == 2:
+        [model] = p.slopes
+        return Fitted(value, {_Coupled(model, slope @ model.basis.transform): 1.0})
     variance = p.value * (1 - p.value)
     return p.chain(value, slope / np.where(variance > 0, variance, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class _Coupled:
+    """The source of weights that depend on other rows, as when they are normalised."""
+
+    model: Predictor
+    jacobian: Array
+
+    def influence(self, slope: Array, matrix: Array) -> Influence:
+        return self.model.through(cross(self.jacobian, slope, matrix))
 
 
 @dataclass(frozen=True)
@@ -148,18 +166,36 @@ class _Numerical:
     def __call__(self, z: Array, p: Fitted, share: Fitted) -> Fitted:
         if not p.slopes:
             return Fitted(self._values(z, p.value))
-        return _of_logit(p, *self.with_slope(z, p.value))
+        return _of_logit(p, *self.with_slope(z, p))
 
-    def with_slope(self, z: Array, p: Array) -> tuple[Array, Array]:
-        step, value = 1e-5, self._values(z, p)
+    def with_slope(self, z: Array, p: Fitted) -> tuple[Array, Array]:
+        value, logits = self._values(z, p.value), logit(p.value)
         if not value.any() and np.ptp(z):
             raise MIWOLSError("The weighting function is 0 in every row. Check it.")
-        up = (self._values(z, expit(logit(p) + step)) - value) / step
-        down = (value - self._values(z, expit(logit(p) - step))) / step
-        # Next to a jump, as in trimming, only the smaller difference is a slope.
-        smaller = np.where(np.abs(up) < np.abs(down), up, down)
-        is_smooth = np.abs(up - down) <= np.abs(smaller)
-        return value, np.where(is_smooth, (up + down) / 2, smaller)
+
+        def slope(direction: Any) -> Array:
+            step = 1e-5 / np.abs(direction).max()
+            up = (self._values(z, expit(logits + step * direction)) - value) / step
+            down = (value - self._values(z, expit(logits - step * direction))) / step
+            # Next to a jump, as in trimming, only the smaller difference is a slope.
+            smaller = np.where(np.abs(up) < np.abs(down), up, down)
+            is_smooth = np.abs(up - down) <= np.abs(smaller)
+            return np.where(is_smooth, (up + down) / 2, smaller)
+
+        if not p.slopes or not self._couples_rows(z, p.value, value):
+            return value, slope(1.0)
+        basis = next(iter(p.slopes)).basis
+        jacobian = np.column_stack([slope(column) for column in basis.matrix.T])
+        return value, jacobian @ np.linalg.pinv(basis.transform)
+
+    def _couples_rows(self, z: Array, p: Array, value: Array) -> bool:
+        """Tell whether moving some rows' propensities moves other rows' weights."""
+        rank = np.argsort(np.argsort(p))
+        for moved in rank % 2 == 0, rank % 2 == 1:
+            changed = self._values(z, np.where(moved, p * (1 - 0.01 * (1 - p)), p))
+            if not np.allclose(changed[~moved], value[~moved], 1e-12, 0):
+                return True
+        return False
 
     def _values(self, z: Array, p: Array) -> Array:
         try:

@@ -82,6 +82,14 @@ class Factor:
             value = self._evaluated(new) if is_plain else self._transformed(new)
         return _filled(value, observed, self.levels)
 
+    def held_at(self, changed: Sample) -> Array:
+        """Give `values` for the rows with one column changed; 0 if undefined."""
+        observed = ~changed.missing(self.expression.variables)
+        try:
+            return _filled(self._evaluated(changed), observed, self.levels)
+        except MIWOLSError:
+            return np.zeros_like(self.values)
+
     def check_rowwise(self) -> bool:
         """Tell whether parts of the fitted rows get the same values by themselves."""
         if self.expression.is_plain or not len(self.sample):

@@ -39,12 +39,14 @@ def choose_average(fit: Fit, scale: Any, augment: Any) -> str:
     return "arms" if augment else "modelled arms"
 
 
+def place_of(average: Estimate, scale: str) -> slice:
+    """Find one contrast among the arms' means. A lone difference is one already."""
+    place = 0 if len(average.value) == 1 else SCALES[scale]
+    return slice(place, place + 1)
+
+
 def on_scale(average: Estimate, scale: str) -> Estimate:
-    """Take one contrast from the arms' means. A lone difference is one already."""
-    if len(average.value) == 1:
-        return average
-    place = SCALES[scale]
-    return replace(average[place : place + 1], is_log=scale != "difference")
+    return replace(average[place_of(average, scale)], is_log=scale != "difference")
 
 
 def undefined(ratio: Estimate) -> str | None:

@@ -10,6 +10,7 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_flag
 from miwols._inference.covariance import Covariance, Replicate, Shape, read_groups
 from miwols._inference.estimate import Estimate
+from miwols._inference.sandwich import HC0, Clustered
 from miwols._limits import check_reps
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import slices
@@ -100,6 +101,11 @@ class Bootstrap(Covariance):
         if self.size is not None:
             draws = value + np.sqrt(self.size / self.units) * (draws - value)
         return Estimate.of_draws(value, draws)
+
+    def plain(self) -> HC0:
+        if self.groups is None or self.clusters is None:
+            return HC0()
+        return Clustered(groups=self.groups, clusters=self.clusters)
 
     def details(self, weights: str | None) -> list[str]:
         size = [] if self.size is None else [f"m = {self.size:,}"]

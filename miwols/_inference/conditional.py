@@ -36,9 +36,10 @@ def effects_at(
 
     found = effect(model.value)
     value = pool(found.value)
+    floor = np.full(len(value), fit.value("precision")[0])
     if model.draws is None:
         gradient = np.hstack([found.slopes[i][:, None] * matrices[i] for i in (0, 1)])
-        return replace(model.contrast(pool(gradient)), value=value)
+        return replace(model.contrast(pool(gradient)), value=value, floor=floor)
     # A coefficient may be infinite in some replicates, where its effect is not.
     count, total, squares = np.zeros((3, len(value)))
     for draw in model.draws:
@@ -50,4 +51,4 @@ def effects_at(
         total, squares = total + np.nan_to_num(gap), squares + np.nan_to_num(gap) ** 2
     count[count < 2] = np.nan
     variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
-    return Estimate(value, np.sqrt(variance)[None])
+    return Estimate(value, np.sqrt(variance)[None], floor=floor)

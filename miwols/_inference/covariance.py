@@ -3,16 +3,20 @@
 import abc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from miwols._data.codes import grouping_notes
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count
 from miwols._inference.estimate import Estimate
-from miwols._numerics.influence import Statistic
+from miwols._numerics.influence import Residuals, Statistic
 from miwols._typing import Array
+
+if TYPE_CHECKING:
+    from miwols._inference.sandwich import HC0
 
 # The rows and columns of the outcome design, which small-sample factors use.
 Shape = tuple[int, int]
@@ -36,6 +40,10 @@ class Covariance(abc.ABC):
     keywords: ClassVar[tuple[str, ...]] = ()
     # Whether measuring one more statistic means fitting every replicate again.
     refits: ClassVar[bool] = False
+    # Whether it uses the t distribution unless told not to.
+    prefers_t: ClassVar[bool] = False
+    # Its name in saved files, if `cov_type` does not tell it from another.
+    key: ClassVar[str | None] = None
 
     @classmethod
     @abc.abstractmethod
@@ -63,6 +71,45 @@ class Covariance(abc.ABC):
     def details(self, weights: str | None) -> list[str]:
         """Describe it after its name; `weights` is 'estimated', 'known' or None."""
 
+    @abc.abstractmethod
+    def plain(self) -> "HC0":
+        """Give the quickest sandwich that respects the same design."""
+
+    def adjust(self, model: Residuals, columns: Array) -> Array:
+        """Correct a model's residuals for their leverage, by a symmetric matrix."""
+        return columns
+
+    def factor(self, rows: int, width: int) -> float:
+        """Give the small-sample factor that the covariance is multiplied by."""
+        return 1.0
+
+    def correction(self, rows: int, width: int) -> float:
+        """Give all that makes up for the fitted mean, short of `adjust`."""
+        return self.factor(rows, width)
+
+    def usual_df(self, rows: int, width: int) -> int:
+        """Give the t degrees of freedom that statsmodels would."""
+        return rows - width if self.clusters is None else self.clusters - 1
+
+    @property
+    def clusterings(self) -> list[Array | None]:
+        return [self.groups]
+
+    @property
+    def size_text(self) -> str | None:
+        return None if self.clusters is None else f"{self.clusters:,} groups"
+
+    @property
+    def cure(self) -> str:
+        """What to do if few rows or clusters carry an estimate."""
+        if self.has_own_df:
+            return (
+                "No covariance can mend that: merge groups or levels, or get more data."
+            )
+        if self.clusters is None:
+            return 'Use fit(cov_type="HC2", use_t=True).'
+        return 'Use cov_type="CR2", with one way of clustering.'
+
     @property
     def facts(self) -> dict[str, Any]:
         """The results' `cov_kwds`."""
@@ -78,11 +125,32 @@ class Covariance(abc.ABC):
         return list(self.doubts)
 
 
+def ways_of(sample: Sample, groups: Any) -> list[Any]:
+    """Split `groups` into its ways of clustering: names, columns or arrays."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, list | tuple) and 0 < len(groups) < min(len(sample), 10):
+        if all(isinstance(way, str) or np.ndim(way) == 1 for way in groups):
+            return list(groups)
+    elif np.ndim(groups) == 2:
+        return list(np.asarray(groups).T)
+    return [groups]
+
+
+def one_way(sample: Sample, groups: Any) -> Any:
+    way, *others = ways_of(sample, groups)
+    if others:
+        raise MIWOLSError(
+            "Two-way clusters need cov_type='cluster'. Here, give one column."
+        )
+    return way
+
+
 def read_groups(sample: Sample, values: Any) -> dict[str, Any]:
     """Give a covariance's `groups`, `clusters` and `doubts` about their labels."""
     if values is None:
         return {}
-    given = sample.per_row(values, "groups")
+    given = sample.per_row(one_way(sample, values), "groups")
     column = given.as_labels()
     if column.missing.any():
         raise MIWOLSError(

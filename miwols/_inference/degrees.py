@@ -1,74 +1,203 @@
-"""How much information an estimate rests on, as degrees of freedom."""
+"""
+How steady a sandwich variance is, and so its degrees of freedom.
 
-from collections.abc import Iterator
+Take the outcomes' noise as independent, with the family's variance. An estimate
+moves by ``a @ noise``, and its sandwich variance is ``sum((q_g @ noise)**2)`` over
+units g, with ``q_g = (I - H).T @ u_g`` and u the adjusted a. Bell and McCaffrey's df
+is ``trace(G)**2 / trace(G @ G)``, where ``G = q @ q.T``. G is a diagonal matrix plus
+``L @ K @ L.T``, whose rank is twice the number of coefficients, so it is never formed.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
-from miwols._numerics.influence import EXACT_FIT, Influence
+from miwols._numerics.influence import EXACT_FIT, Influence, Residuals
 from miwols._numerics.linalg import gram_root, row_blocks
 from miwols._typing import Array
 
+# Past these rows and this df, the low-rank part is slow and moves no interval by 0.1%.
+_MANY_ROWS, _AMPLE_DF = 20_000, 2_000
+# Each model's share of a, with a column per estimate, in units of the noise.
+Loadings = dict[Residuals, Array]
+Adjust = Callable[[Residuals, Array], Array]
 
-def _outcome_loadings(influence: Influence, power: float = 0.5) -> Iterator[Array]:
-    """Yield how much each row's outcome moves the estimates, over (1 - h)**power."""
-    for residuals, parts in influence.by_model().items():
-        if residuals.kind == "outcome":
-            yield from parts.blocks(lambda block: block.slack**-power if power else 1)
+
+def totals(groups: Array, clusters: int, values: Array) -> Array:
+    """Add up the rows of each cluster."""
+    entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
+    return scipy.sparse.csr_array(entries, (clusters, len(groups))) @ values
 
 
-def satterthwaite(influence: Influence, contrasts: Array, power: float = 0.5) -> Array:
+def loadings(influence: Influence) -> Loadings:
+    """Give how far each row's noise moves the estimates, through each model of it."""
+    parts = influence.where(lambda model: model.kind == "outcome").by_model()
+    return {m: np.vstack(list(p.blocks(lambda m: m.noise))) for m, p in parts.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
     """
-    Give each contrast's effective degrees of freedom, ``sum(g)**2 / sum(g**2)``.
+    What a sandwich adds up: rows or clusters, whose residuals it may `adjust`.
 
-    Row i has ``g = (c @ loading_i)**2 / (1 - h_i)``: its share of the variance if
-    all outcomes were equally noisy.
+    `shared` is the variance of any noise that a cluster's rows have in common,
+    relative to that of a row's own.
     """
-    distinct, inverse = np.unique(contrasts, axis=0, return_inverse=True)
-    used = np.count_nonzero(distinct, axis=0) > 0
-    influence, distinct = influence @ np.eye(len(used))[:, used], distinct[:, used]
-    if len(distinct) <= max(used.sum() ** 2, 1):
-        first, second = np.zeros((2, len(distinct)))
-        for block in _outcome_loadings(influence @ distinct.T, power):
-            g = block**2
-            first, second = first + g.sum(axis=0), second + (g**2).sum(axis=0)
-    else:
-        first, second = _moments_of_many(influence, distinct)
-    # A contrast that is exactly zero has no variance, and any df will do.
+
+    adjust: Adjust
+    groups: Array | None = None
+    shared: float = 0.0
+
+    def pooled(self, values: Array) -> Array:
+        if self.groups is None:
+            return values
+        return totals(self.groups, self.groups.max() + 1, values)
+
+    def variance(self, a: Array) -> Array:
+        """Give each unit's part of the variance of ``a @ noise``."""
+        own = self.pooled(a**2)
+        return own + self.shared * self.pooled(a) ** 2 if self.shared else own
+
+    def df(self, influence: Influence, contrasts: Array) -> Array:
+        """Give Bell and McCaffrey's degrees of freedom for rows of contrasts."""
+        distinct, inverse = np.unique(contrasts, axis=0, return_inverse=True)
+        used = np.count_nonzero(distinct, axis=0) > 0
+        influence, distinct = influence @ np.eye(len(used))[:, used], distinct[:, used]
+        df, wanted = np.ones(len(distinct)), np.arange(len(distinct) * used.any())
+        rows = len(next(iter(influence.loadings)).scale)
+        for is_exact in (False, True) if rows > _MANY_ROWS else (True,):
+            if len(wanted):
+                df[wanted] = ratio(*self._of(influence, distinct[wanted], is_exact))
+                wanted = wanted[df[wanted] < _AMPLE_DF]
+        return df[inverse.ravel()]
+
+    def _of(self, influence: Influence, contrasts: Array, is_exact: bool) -> Array:
+        if len(contrasts) <= influence.width**2:
+            parts = np.array_split(contrasts, -(-len(contrasts) // 32))
+            found = (self.traces(loadings(influence @ c.T), is_exact) for c in parts)
+            return np.hstack(list(found))
+        # With a contrast for every row, each trace is a polynomial in a few numbers.
+        a = loadings(influence)
+        root = gram_root(lambda: [sum(a.values(), np.zeros(1))], influence.width)
+        white = np.linalg.pinv(root, 1e-14)
+        u = {model: self.adjust(model, own @ white) for model, own in a.items()}
+        first, second = self._polynomials(u, _hats(a) if is_exact else None)
+        out = np.empty((2, len(contrasts)))
+        for rows in row_blocks(len(contrasts)):
+            pairs = _pairs(contrasts[rows] @ root.T)
+            out[:, rows] = pairs @ first, np.einsum("ij,ij->i", pairs @ second, pairs)
+        return out
+
+    def traces(self, a: Loadings, is_exact: bool = True) -> Array:
+        """Give the traces of G and of its square, for each column of the loadings."""
+        u = {model: self.adjust(model, own) for model, own in a.items()}
+        if not is_exact:
+            diagonal = self.variance(sum(u.values(), np.zeros(1)))
+            return np.array(
+                [diagonal.sum(0), np.einsum("ij,ij->j", diagonal, diagonal)]
+            )
+        hats, found = _hats(a), []
+        for i in range(next(iter(u.values())).shape[1]):
+            first, second = self._polynomials(
+                {m: v[:, [i]] for m, v in u.items()}, hats
+            )
+            found.append((first.item(), second.item()))
+        return np.transpose(found)
+
+    def _polynomials(self, u: Loadings, hats: "_Hats | None") -> tuple[Array, Array]:
+        """Give both traces as forms in the products of a contrast's entries."""
+        width = next(iter(u.values())).shape[1]
+        first, second = np.zeros(width**2), np.zeros((width**2, width**2))
+        rank = 0 if hats is None else 2 * hats.w.shape[1]
+        gram, middle = np.zeros((width * rank,) * 2), self._middle(hats)
+        for diagonal, low in self._blocks(u, hats):
+            first += diagonal.sum(axis=0)
+            second += diagonal.T @ diagonal
+            if low is not None:
+                own = np.einsum("gak,gbk->gab", low @ middle, low).reshape(len(low), -1)
+                second += 2 * diagonal.T @ own
+                gram += low.reshape(len(low), -1).T @ low.reshape(len(low), -1)
+        if hats is not None:
+            each = middle @ gram.reshape(width, rank, width, rank).swapaxes(1, 2)
+            each = each.reshape(width**2, rank, rank)
+            first += np.einsum("pii->p", each)
+            flipped = each.swapaxes(1, 2).reshape(width**2, -1)
+            second += each.reshape(width**2, -1) @ flipped.T
+        return first, second
+
+    def _middle(self, hats: "_Hats | None") -> Array:
+        if hats is None:
+            return np.eye(0)
+        if not self.shared:
+            return hat_middle(hats.gram)
+        sums = self.pooled(hats.w)
+        return hat_middle(hats.gram + self.shared * sums.T @ sums)
+
+    def _blocks(
+        self, u: Loadings, hats: "_Hats | None"
+    ) -> Iterator[tuple[Array, Array | None]]:
+        """Yield some units' entries of the diagonal, and their rows of L."""
+        total = sum(u.values(), np.zeros(1))
+        for rows in row_blocks(len(total)) if self.groups is None else [slice(None)]:
+            diagonal, sums = self.pooled(_pairs(total[rows])), self.pooled(total[rows])
+            if self.shared:
+                diagonal = diagonal + self.shared * _pairs(sums)
+            if hats is None:
+                yield diagonal, None
+                continue
+            low = []
+            for i in range(total.shape[1]):
+                s = self.pooled(hats.w[rows] * total[rows, i, None])
+                if self.shared:
+                    s += self.shared * self.pooled(hats.w) * sums[:, i, None]
+                t = (
+                    self.pooled(x[rows] * u[m][rows, i, None])
+                    for m, x in hats.x.items()
+                )
+                low.append(np.hstack([*t, s]))
+            yield diagonal, np.stack(low, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Hats:
+    """The factors of several models' hat matrices, with the right ones side by side."""
+
+    x: dict[Residuals, Array]
+    w: Array
+    gram: Array
+
+
+def _hats(a: Loadings) -> _Hats:
+    factors = {model: model.hat_factors() for model in a}
+    w = np.hstack([right for _, right in factors.values()])
+    return _Hats({model: left for model, (left, _) in factors.items()}, w, w.T @ w)
+
+
+def hat_middle(gram: Array) -> Array:
+    """From ``w'w``, give K in ``(I - x w')(I - x w')' = I + [x, w] K [x, w]'``."""
+    identity = np.eye(len(gram))
+    return np.block([[gram, -identity], [-identity, 0 * identity]])
+
+
+def _pairs(values: Array) -> Array:
+    return (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+
+
+def ratio(first: Array, second: Array) -> Array:
+    """Give the df from the traces. The least is 1, which serves for no noise."""
     df = np.divide(first**2, second, out=np.ones(len(first)), where=second > 0)
-    return df[inverse.ravel()]
+    return np.maximum(df, 1)
 
 
-def _moments_of_many(influence: Influence, contrasts: Array) -> tuple[Array, Array]:
-    """Get the sums from fourth moments, since a contrast per row would be n by n."""
-    root = gram_root(lambda: _outcome_loadings(influence), influence.width)
-    whitened, contrasts = influence @ np.linalg.pinv(root, 1e-14), contrasts @ root.T
-    i, j = np.triu_indices(influence.width)
-    moments = np.zeros((len(i), len(i)))
-    for block in _outcome_loadings(whitened):
-        pairs = block[:, i] * block[:, j]
-        moments += pairs.T @ pairs
-    second = np.empty(len(contrasts))
-    for rows in row_blocks(len(contrasts)):
-        pairs = contrasts[rows, i] * contrasts[rows, j] * np.where(i == j, 1, 2)
-        second[rows] = np.einsum("ij,ij->i", pairs @ moments, pairs)
-    return (contrasts**2).sum(axis=1), second
-
-
-def effective_df(influence: Influence, enough: float) -> Array:
-    """Give each estimate's Satterthwaite df, roughly if all are far past `enough`."""
-    identity = np.eye(influence.width)
-    rough = satterthwaite(influence, identity, power=0)  # Leverages are the slow part.
-    return rough if rough.min() > 100 * enough else satterthwaite(influence, identity)
-
-
-def rests_on_exact_fit(influence: Influence) -> Array:
+def rests_on_exact_fit(a: Loadings) -> Array:
     """Mark the estimates that depend on a row of leverage 1, whose noise is hidden."""
-    found = np.zeros(influence.width, dtype=bool)
-    for residuals, parts in influence.by_model().items():
-        size = np.abs(residuals.values)
+    found = np.zeros(next(iter(a.values())).shape[1], dtype=bool)
+    for model, own in a.items():
+        size = np.abs(model.values)
         # Such a row has no residual, which is quicker to rule out.
-        if residuals.kind == "outcome" and size.min() <= 1e-9 * size.max():
-            squares = np.vstack(list(parts.blocks(lambda _: 1.0))) ** 2
-            exact = squares[residuals.slack <= EXACT_FIT].sum(axis=0)
-            found |= exact > 0.01 * squares.sum(axis=0)
+        if (size <= 1e-9 * size.max() * model.noise).any():
+            exact = (own[model.slack <= EXACT_FIT] ** 2).sum(axis=0)
+            found |= exact > 0.01 * (own**2).sum(axis=0)
     return found

@@ -20,13 +20,14 @@ DegreesOf = Callable[[Array], Array]
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """
-    Estimates whose covariance is ``root.T @ root``.
+    Estimates whose covariance is ``root.T @ root``, less any ``less.T @ less``.
 
     A contrast of the root keeps twice the digits of a contrast of the covariance.
     `df_of` is None under the normal distribution, and takes contrasts of the
     estimates from which `contrasts` made these. `draws` come from a bootstrap.
     Those marked `blank` have no standard error, nor has any contrast of them. If
-    `is_log`, the values are logarithms and `columns` gives the ratios.
+    `is_log`, the values are logarithms and `columns` gives the ratios. A standard
+    error at or below `floor` is rounding error, and gives no test.
     """
 
     value: Array
@@ -36,6 +37,8 @@ class Estimate:
     contrasts: Array | None = None
     blank: Array | None = None
     is_log: bool = False
+    less: Array | None = None
+    floor: Array | None = None
 
     @classmethod
     def of_draws(cls, value: Array, draws: Array) -> "Estimate":
@@ -57,6 +60,8 @@ class Estimate:
             self.df_of,
             contrasts=self._original(rows),
             blank=None if blank is None else np.count_nonzero(blank, axis=1) > 0,
+            less=None if self.less is None else self.less @ rows.T,
+            floor=None if self.floor is None else np.abs(rows) @ self.floor,
         )
 
     def __getitem__(self, part: slice) -> "Estimate":
@@ -68,6 +73,8 @@ class Estimate:
             self._original(np.eye(len(self.value))[part]),
             None if self.blank is None else self.blank[part],
             self.is_log,
+            None if self.less is None else self.less[:, part],
+            None if self.floor is None else self.floor[part],
         )
 
     def _original(self, rows: Array) -> Array:
@@ -78,7 +85,16 @@ class Estimate:
         is_blank = ~np.isfinite(self.value) | (
             False if self.blank is None else self.blank
         )
-        return np.where(is_blank, np.nan, np.linalg.norm(self.root, axis=0))
+        std_err = np.linalg.norm(self.root, axis=0)
+        if self.less is not None:
+            variance = std_err**2 - (self.less**2).sum(axis=0)
+            std_err, is_blank = np.sqrt(np.abs(variance)), is_blank | (variance < 0)
+        return np.where(is_blank, np.nan, std_err)
+
+    @property
+    def covariance(self) -> Array:
+        less = 0 if self.less is None else self.less.T @ self.less
+        return self.root.T @ self.root - less
 
     @cached_property
     def df(self) -> Array | None:
@@ -88,8 +104,8 @@ class Estimate:
         return self.df_of(rows)
 
     def statistic(self, null: Array | float = 0.0) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return (self.value - null) / self.std_err
+        is_real = self.std_err > (0 if self.floor is None else self.floor)
+        return (self.value - null) / np.where(is_real, self.std_err, np.nan)
 
     @property
     def p_value(self) -> Array:
@@ -113,16 +129,26 @@ class Estimate:
 
     def wald(self, null: Array | float = 0.0) -> tuple[float, int, float | None]:
         """Give the Wald statistic, its rank and the denominator's df."""
-        if np.isnan(self.std_err).any():
+        # A constraint that is 0 = 0 only lowers the rank.
+        if (np.isnan(self.statistic()) & (self.std_err != 0)).any():
             return np.nan, len(self.value), None if self.df_of is None else np.nan
         scale = np.where(self.std_err > 0, self.std_err, 1)
-        _, singular, axes = np.linalg.svd(self.root / scale, full_matrices=False)
+        root = self.root / scale
+        if self.less is not None:
+            root = root_of(self.covariance / np.outer(scale, scale))
+        _, singular, axes = np.linalg.svd(root, full_matrices=False)
         keep = singular > 1e-9 * singular.max()
         # Uncorrelated contrasts with unit variance, whose squares add up.
         independent = axes[keep] / singular[keep, None] / scale
         statistic = float(np.sum((independent @ (self.value - null)) ** 2))
         df = self.contrast(independent).df if keep.any() else None
         return statistic, int(keep.sum()), None if df is None else _pooled_df(df)
+
+
+def root_of(covariance: Array) -> Array:
+    """Give a square root, without any direction whose variance is not positive."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def fixed_df(df: float) -> DegreesOf:

@@ -9,20 +9,23 @@ import numpy as np
 
 from miwols._errors import MIWOLSError, NoRowsError, Note, emit, listing
 from miwols._estimators.base import Estimator
-from miwols._estimators.means import POPULATIONS, arms, difference
+from miwols._estimators.means import POPULATIONS, SCALES, arms, difference
 from miwols._estimators.outcome import BlipError
 from miwols._estimators.problem import Solution
 from miwols._estimators.treatment import SeparationError
 from miwols._estimators.weightings import effective_size
 from miwols._inference.covariance import Covariance
 from miwols._inference.estimate import Estimate
-from miwols._inference.sandwich import plain_sandwich, under
+from miwols._inference.sandwich import under
 from miwols._numerics.influence import Influence, Statistic
+from miwols._numerics.linalg import column_norms
 from miwols._study.specification import Specification
 from miwols._typing import Array, Population
 
 Statistics = Callable[[Solution], Sequence[Statistic]]
 Extras = Mapping[str, Callable[[Solution], Statistic]]
+# A standard error below this share of the spread of the outcome is rounding error.
+_ROUNDING = 1e-9
 # The kinds of average, each a function of a solution, a population and a mask.
 AVERAGES: dict[str, Callable[..., Statistic]] = {
     "blip": partial(difference, augment=False),
@@ -37,10 +40,10 @@ class Fit:
     """
     Estimates that are worked out when first asked for, and then kept by name.
 
-    A name is ``"parameters"``, ``"outcome model"``, ``"effective sizes"``, one of
-    `extras`, or a population after ``"default"`` or one of AVERAGES. Results without
-    rows live on what was kept, and have `degrees` for it. `refit` is for a solution
-    that depends on other fits.
+    A name is ``"parameters"``, ``"outcome model"``, ``"effective sizes"``,
+    ``"precision"``, one of `extras`, or a population after ``"default"`` or one of
+    AVERAGES. Results without rows live on what was kept, and have `degrees` for it.
+    `refit` is for a solution that depends on other fits.
     """
 
     spec: Specification
@@ -81,7 +84,7 @@ class Fit:
         if not self.covariance.refits:
             kinds = ["arms", "difference"] if has_propensity else ["modelled arms"]
             pairs = product([self.default_kind, *kinds], self._populations)
-            names = [*self._basic_names, *(self._name(*pair) for pair in pairs)]
+            names = [*self._basic_names, *(self.name_of(*pair) for pair in pairs)]
         if self.default_kind == "blip" and has_propensity:
             for over in self._populations:
                 self.augmentation(over)
@@ -149,7 +152,7 @@ class Fit:
         statistic = Statistic(self.value(name), partial(self.influence, name))
         if name not in self.spreads:
             [self.spreads[name]] = self._further(self.statistics([name]))
-        found = self.covariance.estimate(statistic, self.spreads[name], self.spec.shape)
+        found = self._inferred(statistic, self.spreads[name], name)
         if name in self.degrees:
             return replace(found, df_of=partial(_recorded_df, self.degrees[name]))
         return found
@@ -157,7 +160,22 @@ class Fit:
     def estimates(self, statistics: Statistics) -> list[Estimate]:
         """Estimate further statistics of the solution, without keeping them."""
         pairs = zip(statistics(self.solution), self._further(statistics), strict=True)
-        return [self.covariance.estimate(*pair, self.spec.shape) for pair in pairs]
+        return [self._inferred(*pair) for pair in pairs]
+
+    def _inferred(
+        self, statistic: Statistic, spread: Array, name: str = ""
+    ) -> Estimate:
+        of_mean, *of_blip = self.value("precision")
+        floor = np.full(len(statistic.value), of_mean)
+        if name in ("parameters", "outcome model"):
+            floor[: -len(of_blip)] *= not self.estimator.reports_coefficients
+            floor[-len(of_blip) :] = np.multiply(
+                of_blip, of_mean if self.has_linear_effects else _ROUNDING
+            )
+        else:
+            floor[SCALES["ratio"] :] = _ROUNDING
+        found = self.covariance.estimate(statistic, spread, self.spec.shape)
+        return replace(found, floor=floor)
 
     def _further(self, statistics: Statistics) -> list[Array]:
         spreads, done = self._measure(statistics)
@@ -171,9 +189,9 @@ class Fit:
         return self.covariance.measure(found, replicate, self.spec.shape)
 
     def average(self, over: Population, kind: str | None = None) -> Estimate:
-        return self.estimate(self._name(kind or self.default_kind, over))
+        return self.estimate(self.name_of(kind or self.default_kind, over))
 
-    def _name(self, kind: str, over: Population) -> str:
+    def name_of(self, kind: str, over: Population) -> str:
         return f"{'default' if kind == self.default_kind else kind} {over}"
 
     @staticmethod
@@ -193,7 +211,7 @@ class Fit:
         if groups is None and name in self.values:
             return self.values[name]
         codes = np.zeros(len(self.spec.sample), int) if groups is None else groups
-        sandwich, less = plain_sandwich(self.covariance), np.array([[1], [-1]])
+        sandwich, less = self.covariance.plain(), np.array([[1], [-1]])
         kinds = (self.by_group(kind, over, codes) for kind in ("difference", "blip"))
         rows = []
         for pair in zip(*(averages(self.solution) for averages in kinds), strict=True):
@@ -252,6 +270,13 @@ def _named(
                 effective_size(weights * arm) for arm in (1 - problem.z, problem.z)
             ]
             return Statistic(np.array(sizes), Influence)
+        if name == "precision":  # That of a mean, then a multiple for each blip term.
+            y, blip = solution.problem.y.value, solution.problem.blip.design
+            least = _ROUNDING * y.std() + 1e-14 * np.abs(y).max()
+            each = np.sqrt(len(y)) / column_norms(blip)
+            return Statistic(
+                np.append(least / np.mean(solution.problem.exposure), each), Influence
+            )
         if name in extras:
             return extras[name](solution)
         kind, over = name.rsplit(" ", 1)

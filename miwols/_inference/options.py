@@ -6,8 +6,10 @@ from typing import Any
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, check_flag, check_keywords, check_option
 from miwols._inference.bootstrap import Bootstrap
+from miwols._inference.clusters import CR2, TwoWay, clustered
 from miwols._inference.covariance import Covariance
 from miwols._inference.sandwich import HC0, HC1, HC2, HC3, Clustered
+from miwols._inference.survey import Survey
 
 COVARIANCES: dict[str, type[Covariance]] = {
     "HC0": HC0,
@@ -15,8 +17,12 @@ COVARIANCES: dict[str, type[Covariance]] = {
     "HC2": HC2,
     "HC3": HC3,
     "cluster": Clustered,
+    "CR2": CR2,
+    "survey": Survey,
     "bootstrap": Bootstrap,
 }
+# Those that are reached through another's name, by their own in saved files.
+VARIANTS: dict[str, type[Covariance]] = {"two-way": TwoWay, "m-out-of-n": Bootstrap}
 
 
 def choose_covariance(
@@ -29,11 +35,13 @@ def choose_covariance(
     spellings = {name.casefold(): name for name in COVARIANCES}
     cov_type = spellings.get(str(cov_type).casefold(), cov_type)
     check_option("cov_type", cov_type, COVARIANCES)
-    use_t = use_t is not None and check_flag("use_t", use_t)
+    kind = COVARIANCES[cov_type]
+    use_t = kind.prefers_t if use_t is None else check_flag("use_t", use_t)
     stacked = check_flag("adjust_propensity", adjust_propensity)
     options = {} if cov_kwds is None else cov_kwds
     if not isinstance(options, Mapping):
         raise MIWOLSError("cov_kwds must be a dict, as in {'groups': 'clinic'}.")
-    kind = COVARIANCES[cov_type]
     check_keywords(options, kind.keywords, f"cov_kwds for cov_type={cov_type!r}")
+    if kind is Clustered:
+        kind = clustered(sample, options)
     return kind.of(sample, options, use_t, stacked)

@@ -1,18 +1,17 @@
 """The sandwich covariances: sums of squares of influence."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, check_flag
 from miwols._inference.covariance import Covariance, Replicate, Shape, read_groups
-from miwols._inference.degrees import satterthwaite
+from miwols._inference.degrees import Units, totals
 from miwols._inference.estimate import DegreesOf, Estimate, fixed_df
-from miwols._numerics.influence import Influence, Statistic
+from miwols._numerics.influence import EXACT_FIT, Influence, Residuals, Statistic
 from miwols._numerics.linalg import gram_root, row_blocks
 from miwols._typing import Array
 
@@ -46,7 +45,7 @@ class HC0(Covariance):
         influence = statistic.influence()
         if not self.stacked:
             influence = influence.where(lambda model: model.kind != "propensity")
-        return self.root(influence) * np.sqrt(self._factor(*shape))
+        return self.root(influence) * np.sqrt(self.factor(*shape))
 
     def estimate(self, statistic: Statistic, spread: Array, shape: Shape) -> Estimate:
         df_of = self._df_of(statistic, *shape) if self.use_t else None
@@ -65,22 +64,28 @@ class HC0(Covariance):
 
     def root(self, influence: Influence) -> Array:
         """Give a square root of the covariance, before any small-sample factor."""
-        return gram_root(
-            lambda: influence.blocks(lambda model: model.inflated(self.power)),
-            influence.width,
-        )
+        return gram_root(lambda: influence.blocks(self.residuals), influence.width)
 
-    def _factor(self, rows: int, width: int) -> float:
-        return 1.0
+    def residuals(self, model: Residuals) -> Array:
+        return self.adjust(model, model.values[:, None])[:, 0]
+
+    def adjust(self, model: Residuals, columns: Array) -> Array:
+        if not self.power:
+            return columns
+        slack = model.slack[:, None]
+        return columns * np.where(slack > EXACT_FIT, slack**-self.power, 0)
+
+    def plain(self) -> "HC0":
+        return HC0()
 
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
-        return fixed_df(rows - width)
+        return fixed_df(self.usual_df(rows, width))
 
 
 class HC1(HC0):
     """With statsmodels' factor for the number of coefficients."""
 
-    def _factor(self, rows: int, width: int) -> float:
+    def factor(self, rows: int, width: int) -> float:
         return rows / (rows - width)
 
 
@@ -97,7 +102,7 @@ class HC2(HC0):
         return super().details(weights) + ["Satterthwaite t"] * self.use_t
 
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
-        return lambda contrasts: satterthwaite(statistic.influence(), contrasts)
+        return lambda contrasts: Units(self.adjust).df(statistic.influence(), contrasts)
 
 
 class HC3(HC0):
@@ -115,7 +120,7 @@ class Clustered(HC0):
     use_correction: bool = True
 
     name = "cluster"
-    keywords = ("groups", "use_correction")
+    keywords: ClassVar[tuple[str, ...]] = ("groups", "use_correction")
 
     @classmethod
     def of(
@@ -126,32 +131,32 @@ class Clustered(HC0):
                 f"cov_type={cls.name!r} needs the clusters: give "
                 "cov_kwds={'groups': 'clinic'}."
             )
-        correct = check_flag("use_correction", options.get("use_correction", True))
+        correct = cls.corrects(options)
         return cls(stacked=stacked, use_t=use_t, use_correction=correct, **groups)
 
+    @staticmethod
+    def corrects(options: Mapping[str, Any]) -> bool:
+        return check_flag("use_correction", options.get("use_correction", True))
+
     def root(self, influence: Influence) -> Array:
-        sums = np.zeros((self.clusters, influence.width))
-        blocks = influence.blocks(lambda model: model.values)
-        for rows, block in zip(row_blocks(len(self.groups)), blocks, strict=True):
-            present, local = np.unique(self.groups[rows], return_inverse=True)
-            entries = np.ones(len(local)), (local, np.arange(len(local)))
-            sums[present] += scipy.sparse.csr_array(entries) @ block
+        sums = self.sums(influence)
         return gram_root(lambda: [sums], influence.width)
 
-    def _factor(self, rows: int, width: int) -> float:
+    def sums(self, influence: Influence) -> Array:
+        sums = np.zeros((self.clusters, influence.width))
+        blocks = influence.blocks(self.residuals)
+        for rows, block in zip(row_blocks(len(self.groups)), blocks, strict=True):
+            present, local = np.unique(self.groups[rows], return_inverse=True)
+            sums[present] += totals(local, len(present), block)
+        return sums
+
+    def plain(self) -> HC0:
+        return replace(self, stacked=True, use_t=False, use_correction=True)
+
+    def factor(self, rows: int, width: int) -> float:
         if not self.use_correction:
             return 1.0
         return self.clusters / (self.clusters - 1) * (rows - 1) / (rows - width)
-
-    def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
-        return fixed_df(self.clusters - 1)
-
-
-def plain_sandwich(like: Covariance) -> HC0:
-    """Give the simplest sandwich that respects another covariance's clusters."""
-    if like.groups is None or like.clusters is None:
-        return HC0()
-    return Clustered(groups=like.groups, clusters=like.clusters)
 
 
 def under(sandwich: HC0, statistic: Statistic, shape: Shape) -> Estimate:

@@ -1,114 +1,159 @@
-"""What the user should know about a fit before trusting its intervals."""
+"""
+One check of support, for every effect that is reported.
 
-from collections.abc import Iterator
+It asks how often an interval like the one shown would cover, given how few rows or
+clusters carry the estimate, and how many events they have.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from miwols._errors import Note, count, listing
-from miwols._formula.design import Design
-from miwols._inference.degrees import effective_df, rests_on_exact_fit
+from miwols._errors import Note, listing
+from miwols._inference.covariance import Covariance
+from miwols._inference.degrees import (
+    Loadings,
+    Units,
+    loadings,
+    ratio,
+    rests_on_exact_fit,
+)
+from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
-from miwols._numerics.linalg import decompose
+from miwols._numerics.influence import Influence
 from miwols._typing import Array
 
-# Below these, intervals from the normal distribution are noticeably too short.
-_FEW_DF, _FEW_CLUSTERS = 50, 30
+# What is found for each estimate. NaN stands for nothing to doubt.
+_DF, _COVERAGE, _EVENTS, _IS_EXACT, _IS_BLANK = range(5)
+_LEAST_COVERAGE, _LEAST_EVENTS = 0.93, 10
+# Below this, a note suggests a better covariance even where no warning is due.
+_FEW_DF = 50
+# A cluster's rows are taken to be correlated by 0.2, as they seldom are by more.
+_SHARED = 0.25
 
 
-def checked(fit: Fit) -> Fit:
-    """Give the fit its notes."""
-    warnings = (Note(text, warns=True) for text in _model_troubles(fit))
-    fit.notes = (
-        *warnings,
-        *_limits(fit),
-        *_interval_troubles(fit),
-        *fit.covariance.notes,
+def assess(fit: Fit, influence: Influence, estimate: Estimate) -> Array:
+    """Give a row of findings for each estimate."""
+    found = np.full((influence.width, 5), np.nan)
+    a, is_there = loadings(influence), np.isfinite(estimate.value)
+    if estimate.blank is not None:
+        is_there &= ~estimate.blank
+    if not (a and is_there.any()):
+        return found
+    a, own = {model: v[:, is_there] for model, v in a.items()}, found[is_there]
+    df = None if estimate.df is None else estimate.df[is_there]
+    quantile = special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975)
+    for groups in fit.covariance.clusterings:
+        units = Units(fit.covariance.adjust, groups, _SHARED * (groups is not None))
+        both = _coverage(fit, units, a, quantile)
+        is_worse = ~(both[:, 1] >= own[:, _COVERAGE]) & np.isfinite(both[:, 1])
+        own[is_worse, :2] = both[is_worse]
+    own[:, _EVENTS], own[:, _IS_EXACT] = _events(fit, a), rests_on_exact_fit(a)
+    own[:, _IS_BLANK] = np.isnan(estimate.statistic()[is_there])
+    found[is_there] = own
+    return found
+
+
+def support_of(fit: Fit, name: str) -> Array:
+    """Assess an estimate that the fit keeps, and keep the findings with it."""
+    if (key := f"support of {name}") not in fit.values:
+        fit.values[key] = assess(fit, fit.influence(name), fit.estimate(name))
+    return fit.values[key]
+
+
+def _coverage(fit: Fit, units: Units, a: Loadings, quantile: Array) -> Array:
+    """Give the effective df, and the chance that a 95% interval covers."""
+    parts = units.variance(sum(a.values(), np.zeros(1)))
+    true, (rows, width) = parts.sum(axis=0), fit.spec.shape
+    rough = ratio(true, np.einsum("ij,ij->j", parts, parts))
+    found = np.full((len(true), 2), np.nan)
+    # Leverages are the slow part, and matter little to many units and few terms.
+    if (wanted := (true > 0) & ((rough < 500) | (rows < 50 * width))).any():
+        mean, second = units.traces({model: v[:, wanted] for model, v in a.items()})
+        df = ratio(mean, second)
+        bias = (
+            fit.covariance.correction(rows, width) * np.maximum(mean, 0) / true[wanted]
+        )
+        reach = np.broadcast_to(quantile, len(true))[wanted] * np.sqrt(bias)
+        found[wanted] = np.column_stack([df, 2 * special.stdtr(df, reach) - 1])
+    return found
+
+
+def _events(fit: Fit, a: Loadings) -> Array:
+    """
+    Count the events, or non-events if fewer, in the arm where they are scarcest.
+
+    Only the rows that move an estimate appreciably count, so that a subgroup cannot
+    borrow the events of the rest.
+    """
+    outcome, z = fit.spec.outcome, fit.spec.problem.z
+    fewest = np.full(next(iter(a.values())).shape[1], np.nan)
+    if outcome.family.is_linear and not outcome.is_binary:
+        return fewest
+    moves = sum((v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()), np.zeros(1))
+    y = outcome.values if outcome.is_risk else outcome.values > 0
+    for i, column in enumerate(np.abs(moves).T):
+        for arm in z == 0, z == 1:
+            size = column * arm
+            if size @ size > 0.1 * column @ column:
+                rows = size >= size @ size / size.sum() / 4
+                events = y[rows].sum()
+                others = rows.sum() - events if outcome.is_risk else events
+                fewest[i] = np.fmin(fewest[i], min(events, others))
+    return fewest
+
+
+def support_notes(
+    covariance: Covariance, names: Sequence[str], found: Array
+) -> list[Note]:
+    """Say which of some named estimates have intervals that cannot be trusted."""
+    left, notes = np.ones(len(found), dtype=bool), []
+
+    def tell(is_so: Array, text: str, warns: bool = True) -> None:
+        if (rows := left & is_so).any():
+            named = listing(np.array(names)[rows], quote=False)
+            notes.append(Note(text.replace("{}", named, 1), warns))
+            left[rows] = False
+
+    tell(
+        found[:, _IS_BLANK] == 1,
+        "There is no p-value for {}: the standard error is only rounding error, or is "
+        "undefined. Its rows may all have one outcome, or lie in too few clusters. "
+        "Merge groups or levels.",
     )
-    return fit
-
-
-def _model_troubles(fit: Fit) -> Iterator[str]:
-    problem, design = fit.spec.problem, fit.spec.propensity
-    separated = problem.treatment.separated
-    if design is not None and separated.any():
-        involved = np.abs(decompose(design.matrix[~separated]).null_space).sum(axis=1)
-        pairs = zip(design.columns, involved, strict=True)
-        names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
-        rows = count(separated.sum()) + _levels_within(design, separated)
-        yield (
-            f"Quasi-separation: {names} predicts the treatment perfectly in {rows}. "
-            + fit.estimator.without_overlap
+    tell(
+        found[:, _IS_EXACT] == 1,
+        "The estimate of {} rests on a row that the model fits exactly, such as the "
+        "only treated row of a level, so its standard error is too small. Merge levels "
+        "or simplify the blip.",
+    )
+    if (is_rare := left & (found[:, _EVENTS] < _LEAST_EVENTS)).any():
+        tell(
+            is_rare,
+            "The interval for {} cannot be trusted: in one arm, the rows that inform "
+            f"it have as few as {found[is_rare, _EVENTS].min():.0f} events or "
+            f"non-events, where {_LEAST_EVENTS} are needed. Merge groups or levels, or "
+            "report the counts with an exact test.",
         )
-    yield from fit.estimator.weighting.doubts(problem.treatment)
-    if np.abs(fit.solution.residuals.values).max() < 1e-11 * np.ptp(problem.y.value):
-        yield (
-            "The model fits the outcome exactly, so the standard errors are only "
-            "rounding error. Check that no confounder is computed from the outcome."
+    # With its own df, an interval falls short only through the guess at _SHARED.
+    least = 0.9 if covariance.has_own_df else _LEAST_COVERAGE
+    if (is_short := left & (found[:, _COVERAGE] < least)).any():
+        df, coverage = found[is_short][np.argmin(found[is_short, _COVERAGE]), :2]
+        unit = "rows" if covariance.clusters is None else "clusters"
+        tell(
+            is_short,
+            f"The interval for {{}} cannot be trusted: with about {df:.0f} effective "
+            f"degrees of freedom from its {unit}, a 95% interval may cover as little "
+            f"as {np.floor(100 * coverage):.0f}%. {covariance.cure}",
         )
-
-
-def _levels_within(design: Design, rows: Array) -> str:
-    """Name the levels that only some rows have. A reference has no column to name."""
-    found = []
-    for factor in design.factors:
-        if factor.levels is not None:
-            labels = *factor.levels, factor.missing_label
-            own = np.setdiff1d(factor.values[rows], factor.values[~rows])
-            found += [f"{factor.name} = {labels[code]!r}" for code in own]
-    return f" (with {listing(found, quote=False)})" if found else ""
-
-
-def _limits(fit: Fit) -> Iterator[Note]:
-    """Tell of the rows whose mean is at a bound, and of what that leaves unknown."""
-    spec, solution = fit.spec, fit.solution
-    has_finite_blip = solution.blip.basis.identified.all()
-    if solution.separated.any():
-        y = spec.outcome.values[solution.separated]
-        what = (
-            "no events" if not y.any() else "only events" if y.all() else "one outcome"
+    is_few = left & (found[:, _DF] < _FEW_DF) & (found[:, _COVERAGE] < 0.945)
+    if is_few.any() and not covariance.has_own_df:
+        tell(
+            is_few,
+            f"The interval for {{}} has only about {found[is_few, _DF].min():.0f} "
+            "effective degrees of freedom, so it may be a little short. "
+            + covariance.cure,
+            warns=False,
         )
-        names = listing(np.array(spec.exog_names)[~solution.is_finite], quote=False)
-        rows = count(len(y)) + _levels_within(spec.free, solution.separated)
-        text = (
-            f"There is no finite estimate for {names}, since {rows} had {what}. Their "
-            f"fitted {spec.outcome.noun} is taken at its limit."
-        )
-        if has_finite_blip:
-            yield Note(f"{text} The effect keeps its estimate and interval.")
-        else:
-            cure = "Intervals there are too short: merge levels or simplify the blip."
-            yield Note(f"{text} {cure}", warns=True)
-    draws = fit.params[fit.causal].draws
-    lost = 0 if draws is None else np.count_nonzero(np.isnan(draws).any(axis=1))
-    if lost and has_finite_blip:
-        text = (
-            f"In {lost:,} bootstrap replicates a blip coefficient was infinite, as "
-            "with no events in an arm. Its interval leaves them out, and is too short."
-        )
-        yield Note(text, warns=True)
-
-
-def _interval_troubles(fit: Fit) -> Iterator[Note]:
-    influence, covariance = fit.influence("parameters"), fit.covariance
-    effects = influence @ np.eye(influence.width)[:, fit.causal]
-    if (exact := rests_on_exact_fit(effects)).any():
-        names = np.array(fit.param_names)[fit.causal][exact]
-        text = (
-            f"The estimate of {listing(names, quote=False)} rests on a row that "
-            "the model fits exactly, such as the only treated row of a level, so "
-            "its standard error is too small. Merge levels or simplify the blip."
-        )
-        yield Note(text, warns=True)
-    if covariance.clusters is not None:
-        if covariance.clusters < _FEW_CLUSTERS:
-            yield Note(
-                f"With only {count(covariance.clusters, 'cluster')} the intervals may "
-                "be too short; cov_type='cluster' with use_t=True widens them."
-            )
-    elif not covariance.has_own_df and (
-        (df := effective_df(effects, _FEW_DF).min()) < _FEW_DF
-    ):
-        yield Note(
-            f"An effect has only about {df:.0f} effective degrees of freedom, so these "
-            'intervals may be too short. Use fit(cov_type="HC2", use_t=True).'
-        )
+    return notes

@@ -16,7 +16,7 @@ from miwols._formula.formulas import Formulas, array_formulas, parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
-from miwols._inference.support import checked
+from miwols._inference.troubles import checked
 from miwols._numerics.fitted import Fitted
 from miwols._results.results import MIWOLSResults
 from miwols._saving import pack, unpack
@@ -123,18 +123,22 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
         Parameters
         ----------
-        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"}
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "survey", "bootstrap"}
             The covariance. With small samples or extreme weights, use ``"HC2"``
-            and ``use_t=True``.
+            and ``use_t=True``. With few clusters, use ``"CR2"``.
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups`` (a column's name, or a label for each row
-            of the original data) and ``use_correction`` (True). For
-            ``"bootstrap"``: ``reps`` (1000), ``seed``, ``groups``, ``n_jobs`` (as
-            in joblib) and ``progress`` (True).
+            of the original data; a list of two for two-way clusters) and
+            ``use_correction`` (True). For ``"CR2"``: ``groups``. For ``"survey"``:
+            ``strata``, ``groups`` for the primary units, and ``single_unit``
+            (``"raise"``, ``"center"`` or ``"certainty"``). For ``"bootstrap"``:
+            ``reps`` (1000), ``seed``, ``groups``, ``n_jobs`` (as in joblib) and
+            ``progress`` (True).
         use_t : bool, optional
-            Whether to use the t distribution. With ``"HC2"`` each coefficient or
-            contrast has Satterthwaite's degrees of freedom. Otherwise they are
-            statsmodels': rows less coefficients, or clusters less one.
+            Whether to use the t distribution, as ``"CR2"`` and ``"survey"`` do by
+            default. With ``"HC2"`` and ``"CR2"`` each coefficient or contrast has
+            Bell and McCaffrey's degrees of freedom. Otherwise they are rows less
+            coefficients, clusters less one, or units less strata.
         adjust_propensity : bool
             Whether the sandwich allows for the estimated propensities. If False,
             the weights count as known, as in statsmodels' WLS.

@@ -12,14 +12,15 @@ from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keyword
 from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
-from miwols._inference.averages import choose_average, on_scale, undefined
+from miwols._inference.averages import choose_average, on_scale, place_of, undefined
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
-from miwols._inference.support import checked
+from miwols._inference.support import support_notes, support_of
+from miwols._inference.troubles import checked
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
-from miwols._typing import CovType, Missing, Scale
+from miwols._typing import Array, CovType, Missing, Scale
 
 
 @explain_keywords
@@ -103,6 +104,8 @@ def compare(
         (propensity, sample_weights, exposure),
     )
 
+    options = cov_type, cov_kwds, use_t, adjust_propensity
+
     def specified(rule: Missing) -> Specification:
         selection = select_rows(sample, [formulas], rule, sample_weights)
         return specify(selection, formulas, treated, propensity, family, exposure)
@@ -110,18 +113,19 @@ def compare(
     def average(spec: Specification, method: str) -> _Row:
         estimator = ESTIMATORS[method]
         spec.check_for(estimator)
-        options = cov_type, cov_kwds, use_t, adjust_propensity
         fit = Fit(spec, estimator, choose_covariance(spec.sample, *options))
         # Augmenting would turn the singly robust rows into AIPW.
         augment = None if estimator.weighting.uses_propensity else False
         kind, population = choose_average(fit, scale, augment), "all"
         if kind == "blip" and spec.has_constant_blip:
             population = estimator.weighting.population or "all"
-        found = on_scale(checked(fit.run()).average("all", kind), scale)
+        means = checked(fit.run(), of_coefficients=False).average("all", kind)
+        found = on_scale(means, scale)
+        support = support_of(fit, fit.name_of(kind, "all"))[place_of(means, scale)]
         notes = [*spec.notes, *fit.notes]
         if cause := undefined(found):
             notes.append(Note(f"A ratio {cause}. Use scale='difference'.", warns=True))
-        return _Row(found, spec.selection.used, population, notes)
+        return _Row(found, spec.selection.used, population, notes, support)
 
     def or_nan(name: str, row: Callable[[], _Row], size: int) -> _Row:
         try:
@@ -151,8 +155,11 @@ def compare(
         "propensity only": average(bare, "ipw"),
         **rows,
     }
-    estimates, sizes, populations, every_note = zip(*rows.values(), strict=True)
-    emit(note for group in every_note for note in group)
+    estimates, sizes, populations, every_note, _ = zip(*rows.values(), strict=True)
+    found = {repr(k): row.support for k, row in rows.items() if row.support is not None}
+    covariance = choose_covariance(full.sample, *options)
+    doubts = support_notes(covariance, list(found), np.vstack(list(found.values())))
+    emit(note for group in (*every_note, doubts) for note in group)
     table = estimate_frame(estimates, pd.Index(list(rows), name="estimator"), alpha)
     return full.labelled(table.assign(nobs=sizes, population=populations), scale)
 
@@ -162,3 +169,4 @@ class _Row(NamedTuple):
     nobs: int
     population: str
     notes: list[Note]
+    support: Array | None = None

@@ -38,7 +38,7 @@ class System:
     Estimating equations at their solution.
 
     Slopes in the system's own linear predictors are keyed by their position.
-    `bread` is the inverse of minus the Jacobian.
+    `bread` is the inverse of minus the Jacobian, and `variance` is for `Residuals`.
     """
 
     kind: Kind
@@ -49,6 +49,7 @@ class System:
     resid: Fitted
     instruments: Sequence[Fitted]
     bread: Array
+    variance: Array | None = None
 
     def __getitem__(self, position: int) -> "Predictor":
         return Predictor(self, position)
@@ -63,7 +64,7 @@ class System:
         for i, (basis, u) in enumerate(zip(self.bases, self.instruments, strict=True)):
             x.append(Scaled(-self.resid.slopes[i], basis.matrix))
             w.append(Scaled(times(self.weights, u.value), basis.matrix))
-        return Residuals(self.kind, self.resid.value, x, self.bread, w)
+        return Residuals(self.kind, self.resid.value, x, self.bread, w, self.variance)
 
     @cached_property
     def influence(self) -> Influence:

@@ -9,7 +9,7 @@ apart lets HC2 adjust each model by its own leverage, and needs no n-by-k array.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class Residuals:
     The residuals of one model in the stack, and its hat matrix ``X @ bread @ W.T``.
 
     X is how fast the residuals fall with the coefficients, and W holds the
-    instruments. Each is in blocks of columns.
+    instruments. Each is in blocks of columns. `variance` is the residuals', up to a
+    constant, unless it is the first scale of X as under a canonical link.
     """
 
     kind: Kind
@@ -42,6 +43,7 @@ class Residuals:
     x: Sequence[Scaled]
     bread: Array
     w: Sequence[Scaled]
+    variance: Array | None = None
 
     @cached_property
     def slack(self) -> Array:
@@ -54,11 +56,21 @@ class Residuals:
         )
         return np.maximum(np.abs(1 - leverage), EXACT_FIT)
 
-    def inflated(self, power: float) -> Array:
-        """Divide the residuals by a power of the slack, with 0/0 as 0."""
-        if not power:
-            return self.values
-        return np.where(self.slack > EXACT_FIT, self.values / self.slack**power, 0)
+    @cached_property
+    def noise(self) -> Any:
+        """Each residual's standard deviation, up to a constant."""
+        variance = self.x[0].scale if self.variance is None else self.variance
+        return np.sqrt(np.maximum(variance, 1e-100))
+
+    def hat_factors(self) -> tuple[Array, Array]:
+        """Give x and w, with ``x @ w.T`` the hat matrix in units of the noise."""
+        x = [
+            matrix * np.reshape(scale / self.noise, (-1, 1)) for scale, matrix in self.x
+        ]
+        w = [
+            matrix * np.reshape(scale * self.noise, (-1, 1)) for scale, matrix in self.w
+        ]
+        return np.hstack(x), np.hstack(w) @ self.bread.T
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,6 +44,8 @@ class Induction:
         problem = first.problem
         observed = Fitted(self.problems[-1].y.value[problem.rows])
         outcomes = self.best_outcome(first), observed
-        means = Statistic.stack(*(average(problem, y, Fitted(1.0)) for y in outcomes))
+        means = Statistic.stack(
+            *(average(problem, y, Fitted(1.0), kind="outcome") for y in outcomes)
+        )
         layout = np.array([[1, 0, 1], [0, 1, -1]])
         return means.mapped(means.value @ layout, layout)

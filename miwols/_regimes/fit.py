@@ -12,13 +12,15 @@ from miwols._errors import MIWOLSError, Note, check_option
 from miwols._inference.bootstrap import Bootstrap
 from miwols._inference.fit import Fit, Statistics
 from miwols._inference.options import COVARIANCES, choose_covariance
-from miwols._inference.sandwich import plain_sandwich, under
-from miwols._inference.support import checked
+from miwols._inference.sandwich import under
+from miwols._inference.support import support_notes, support_of
+from miwols._inference.troubles import checked
 from miwols._regimes.backward import Induction
 from miwols._regimes.regime import Regime
 from miwols._regimes.rules import rule_in_words
 from miwols._typing import Array
 
+VALUE_ROWS = ["regime", "observed", "difference"]
 # A continuous modifier always leaves a few rows near its threshold; that is harmless.
 _NON_REGULAR_SHARE = 0.25
 
@@ -40,6 +42,12 @@ class RegimeFit:
     @property
     def notes(self) -> list[Note]:
         return self.regime.by_stage([fit.notes for fit in self.stages])
+
+    @property
+    def value_notes(self) -> list[Note]:
+        first = self.stages[0]
+        names = [f"the {row} row of the mean outcome" for row in VALUE_ROWS]
+        return support_notes(first.covariance, names, support_of(first, "value"))
 
 
 def rules_of(regime: Regime, stages: Sequence[Fit]) -> list[str]:
@@ -89,7 +97,7 @@ def _close_calls(stages: Sequence[Fit]) -> Array:
     weights = stages[0].spec.problem.sample_weights
     is_close, shares = np.zeros(len(weights), dtype=bool), [0.0]
     for fit in stages[:0:-1]:
-        sandwich = plain_sandwich(fit.covariance)
+        sandwich = fit.covariance.plain()
         blip = under(sandwich, fit.solution.blip.coef, fit.spec.shape)
         is_close |= ~(blip.contrast(fit.spec.blip.matrix).p_value < 0.05)
         shares.insert(0, float(np.average(is_close, weights=weights)))

@@ -12,15 +12,16 @@ from miwols._errors import (
     UnsupportedError,
     check_alpha,
     check_flag,
+    emit,
     explain_keywords,
     listing,
 )
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.fit import Fit
 from miwols._models.base import CausalModel
-from miwols._regimes.fit import RegimeFit, rules_of
+from miwols._regimes.fit import VALUE_ROWS, RegimeFit, rules_of
 from miwols._regimes.regime import Regime
-from miwols._regimes.summary import VALUE_ROWS, summarize_regime
+from miwols._regimes.summary import summarize_regime
 from miwols._results.results import MIWOLSResults
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_fit, read_model, write_fit, write_model
@@ -76,6 +77,7 @@ class RegimeResults:
             effects are near 0, since the same data chose the rules.
         """
         check_alpha(alpha)
+        emit(self._fit.value_notes)
         return estimate_frame(
             [self._fit.stages[0].estimate("value")], VALUE_ROWS, alpha
         )

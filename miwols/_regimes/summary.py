@@ -1,6 +1,6 @@
 """What a regime's summary says."""
 
-from miwols._regimes.fit import RegimeFit
+from miwols._regimes.fit import VALUE_ROWS, RegimeFit
 from miwols._results.summary import (
     coefficient_table,
     comparison,
@@ -10,8 +10,6 @@ from miwols._results.summary import (
     missing_table,
 )
 from miwols._results.tables import Report
-
-VALUE_ROWS = ["regime", "observed", "difference"]
 
 
 def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
@@ -46,12 +44,17 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
     models = "one of its two models" if is_weighted else "its outcome model"
     notes = [
         "Assumptions, at every stage: no unmeasured confounding given the history and "
-        f"its missingness; CIT or CIO; the blip is right, as is {models}; and no "
+        f"its missingness; CIT or CIO; positivity; the blip is right, as is {models}; "
+        "and no "
         "later effect varies with unseen values. The paper proves one stage only.",
         "Each stage's standard errors include the estimation of the later stages.",
         "The regime's mean is estimated from the data that chose its rules, so it is "
         "optimistic where effects are near 0.",
     ]
     return Report(
-        tables, [*notes, *(note.text for note in (*regime.notes, *fit.notes))]
+        tables,
+        [
+            *notes,
+            *(note.text for note in (*regime.notes, *fit.notes, *fit.value_notes)),
+        ],
     )

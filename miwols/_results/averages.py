@@ -11,13 +11,15 @@ from miwols._errors import (
     MIWOLSError,
     check_alpha,
     check_option,
+    emit,
     explain_keywords,
     listing,
     warn,
 )
 from miwols._estimators.means import POPULATIONS
-from miwols._inference.averages import choose_average, on_scale, undefined
+from miwols._inference.averages import choose_average, on_scale, place_of, undefined
 from miwols._inference.estimate import Estimate, estimate_frame
+from miwols._inference.support import assess, support_notes, support_of
 from miwols._results.effects import EffectResults
 from miwols._typing import Array, Population, Scale
 
@@ -71,7 +73,7 @@ class AverageResults(EffectResults):
         """
         check_alpha(alpha)
         kind = choose_average(self._fit, scale, augment)
-        averages, index, groups = self._averages(kind, over, by)
+        averages, index, groups = self._averages(kind, over, by, scale)
         parts = [on_scale(average, scale) for average in averages]
         is_told = kind in ("blip", "modelled arms") and self._warn_unmodelled(
             by, index, groups
@@ -108,7 +110,7 @@ class AverageResults(EffectResults):
         """
         check_alpha(alpha)
         kind = choose_average(self._fit, "ratio", None)
-        averages, labels, groups = self._averages(kind, over, by)
+        averages, labels, groups = self._averages(kind, over, by, None)
         treatment = self._spec.treatment
         index = arms = pd.Index(treatment.levels, name=treatment.name)
         if groups is not None:
@@ -161,16 +163,35 @@ class AverageResults(EffectResults):
         return self._spec.labelled(found)
 
     def _averages(
-        self, kind: str, over: Population, by: Any
+        self, kind: str, over: Population, by: Any, scale: str | None
     ) -> tuple[list[Estimate], pd.Index, Array | None]:
-        """Give an average for each group, the groups' labels, and each row's group."""
+        """
+        Give an average for each group, the groups' labels, and each row's group.
+
+        Warn if the contrast on `scale`, or else an arm's mean, has too little support.
+        """
         check_option("over", over, POPULATIONS)
+        fit, groups, index = self._fit, None, pd.Index([over])
         if by is None:
-            return [self._fit.average(over, kind)], pd.Index([over]), None
-        groups, index = read_grouping(self._spec.sample, by)
-        averages = self._fit.estimates(self._fit.by_group(kind, over, groups))
+            averages = [fit.average(over, kind)]
+        else:
+            groups, index = read_grouping(self._spec.sample, by)
+            averages = fit.estimates(fit.by_group(kind, over, groups))
         if len(empty := index[[np.isnan(average.value[0]) for average in averages]]):
             warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
+        shown = slice(2) if scale is None else place_of(averages[0], scale)
+        if groups is None:
+            found = [support_of(fit, fit.name_of(kind, over))[shown]]
+        else:
+            statistics = fit.by_group(kind, over, groups)(fit.solution)
+            chosen = np.eye(len(averages[0].value))[:, shown]
+            pairs = zip(statistics, averages, strict=True)
+            found = [assess(fit, s.influence() @ chosen, e[shown]) for s, e in pairs]
+        arms = [f" in arm {level!r}" for level in self._spec.treatment.levels]
+        names = [
+            f"{label!r}{arm}" for label in index for arm in ([""] if scale else arms)
+        ]
+        emit(support_notes(fit.covariance, names, np.vstack(found)))
         return averages, index, groups
 
     def _warn_unmodelled(self, by: Any, index: pd.Index, groups: Array | None) -> bool:

@@ -19,7 +19,7 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._inference.estimate import Estimate, fixed_df
+from miwols._inference.estimate import Estimate, fixed_df, root_of
 from miwols._inference.fit import Fit
 from miwols._typing import Array
 
@@ -30,8 +30,9 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     def __init__(self, model: Any, fit: Fit) -> None:
         self._fit, self._spec = fit, fit.spec
         self._names = pd.Index(fit.param_names)
-        root = fit.params.root
-        cov = pd.DataFrame(root.T @ root, self._names, self._names)
+        cov = pd.DataFrame(fit.params.covariance, self._names, self._names)
+        if fit.params.blank is not None:
+            cov.iloc[fit.params.blank], cov.iloc[:, fit.params.blank] = np.nan, np.nan
         super().__init__(model, self._series(fit.params.value), cov)
         self.cov_type, self.cov_kwds = fit.covariance.name, fit.covariance.facts
         self.nobs, width = self._spec.shape
@@ -155,7 +156,16 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
             cov_p = self.normalized_cov_params * (1 if scale is None else scale)
         if r_matrix is None and column is None and other is None:
             return cov_p
-        return super().cov_params(r_matrix, column, None, np.asarray(cov_p), other)
+        known = np.asarray(cov_p)
+        found = super().cov_params(r_matrix, column, None, np.nan_to_num(known), other)
+        if not np.isnan(known).any():
+            return found
+        # Only what involves an infinite coefficient is undefined.
+        sizes = (None if m is None else np.abs(m) for m in (r_matrix, other))
+        touched = super().cov_params(
+            next(sizes), column, None, np.isnan(known) * 1.0, next(sizes)
+        )
+        return np.where(touched > 0, np.nan, found)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -225,8 +235,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         """
         estimate, null = self._hypothesis(r_matrix, cov_p, use_f)
         if invcov is not None:
-            root = _root(np.linalg.pinv(np.atleast_2d(invcov)))
-            estimate = replace(estimate, root=root)
+            root = root_of(np.linalg.pinv(np.atleast_2d(invcov)))
+            estimate = replace(estimate, root=root, less=None)
         return joint_test(estimate, null, df_constraints)
 
     def wald_test_terms(
@@ -298,15 +308,11 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         params = self._fit.params
         df_of = None if use_t is False else params.df_of
         if use_t and df_of is None:
-            df_of = fixed_df(self.cov_kwds.get("n_groups", self.df_resid + 1) - 1)
-        root = params.root if cov_p is None else _root(np.asarray(cov_p))
-        estimate = replace(params, root=root, df_of=df_of).contrast(parsed.coefs)
+            df_of = fixed_df(self._fit.covariance.usual_df(*self._spec.shape))
+        if cov_p is not None:
+            params = replace(params, root=root_of(np.nan_to_num(cov_p)), less=None)
+        estimate = replace(params, df_of=df_of).contrast(parsed.coefs)
         return estimate, parsed.constants[:, 0]
-
-
-def _root(cov: Array) -> Array:
-    values, vectors = np.linalg.eigh(cov)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def joint_test(

@@ -51,8 +51,9 @@ class MIWOLSResults(DiagnosticResults):
     cov_type : str
         The covariance that ``fit`` was asked for.
     cov_kwds : dict
-        Facts about it: ``adjust_propensity``, ``n_groups``, and for a bootstrap
-        ``reps`` and how many ``failed``.
+        Facts about it: ``adjust_propensity``, ``n_groups`` (for two ways the fewer,
+        with both in ``n_groups_each``), ``n_strata``, and for a bootstrap ``reps`` and
+        how many ``failed``.
     """
 
     def _per_row(self, values: Array, name: str | None = None) -> pd.Series:

@@ -1,12 +1,15 @@
 """What a summary says."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from miwols._estimators.means import SCALES
 from miwols._inference.averages import on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
+from miwols._inference.support import support_notes, support_of
 from miwols._results.tables import Report, Table
 from miwols._study.selection import Selection
 from miwols._study.specification import Specification
@@ -39,7 +42,9 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         ("Rows used", selection.used),
         ("Rows treated", treatment.treated_rows),
         ("Rows dropped", selection.offered - selection.used),
-        ("Effective sample size", fit.value("effective sizes").sum()),
+        ("Effective sample size", None),
+        ("  of the treated", fit.value("effective sizes")[1]),
+        ("  of the controls", fit.value("effective sizes")[0]),
     ]
     title = title or f"{estimator.title}: effect of {treatment.name} on {outcome.name}"
     tables, notes = [facts_table(title, facts, counts)], assumptions(fit)
@@ -81,6 +86,10 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     header = ["", "estimate", "std err", *_limit_names(alpha), f"P>|{letter}|"]
     table = Table(rows, "lrrrrr", f"Causal effect in {_POPULATIONS[over]}", header)
     notes = [f"The {n} {why}." for n, e in contrasts.items() if (why := undefined(e))]
+    places = [SCALES[scale] for scale in scales]
+    found = support_of(fit, fit.name_of(fit.default_kind, over))[places]
+    doubts = support_notes(fit.covariance, [f"the {name}" for name in contrasts], found)
+    notes += [note.text for note in doubts]
     if spec.has_propensity:
         robust = f"The {noun}s and their contrasts are doubly robust."
         if fit.estimator.reports_coefficients:
@@ -100,8 +109,7 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
         is_estimated = fit.spec.propensity or weighting.uses_share
         weights = "estimated" if is_estimated else "known"
     parts = [covariance.name, *covariance.details(weights)]
-    if covariance.clusters is not None:
-        parts.append(f"{covariance.clusters:,} groups")
+    parts += filter(None, [covariance.size_text])
     return [
         ("Weighting", fit.estimator.weighting_text),
         ("Covariance", ", ".join(parts)),
@@ -110,9 +118,11 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
 
 
 def facts_table(
-    title: str, facts: Sequence[tuple[str, str]], counts: Sequence[tuple[str, float]]
+    title: str, facts: Sequence[tuple[str, str]], counts: Sequence[tuple[str, Any]]
 ) -> Table:
-    right = [(f"{name}:", f"{value:.0f}") for name, value in counts]
+    right = [
+        (f"{name}:", "" if value is None else f"{value:.0f}") for name, value in counts
+    ]
     right += [("", "")] * (len(facts) - len(right))
     rows = [
         (f"{name}:", text, *more)
@@ -200,12 +210,17 @@ def assumptions(fit: Fit) -> list[str]:
             "outcome (CIO)",
         ]
     is_linear = spec.outcome.family.is_linear
+    needs.append("everyone could have been in either arm (positivity)")
     if not (weighting.uses_propensity if is_linear else spec.has_propensity):
         needs.append("the outcome model is right: without weights it is singly robust")
     else:
         needs.append("the treatment model or the outcome model is right")
         if spec.known_propensity is not None:
             needs = ["the propensities given are the true ones"]
+    if fit.estimator.reports_coefficients:
+        needs.append(
+            "the blip is right" + ", for its own coefficients" * (not is_linear)
+        )
     if len(needs) > 1:
         needs[-1] = f"and {needs[-1]}"
     notes = [f"Assumptions: {'; '.join(needs)}."]

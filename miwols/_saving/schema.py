@@ -25,9 +25,9 @@ from miwols._formula.design import Design, build
 from miwols._formula.factors import Factor
 from miwols._formula.parse import Expression
 from miwols._formula.terms import DesignColumn
-from miwols._inference.bootstrap import Bootstrap
 from miwols._inference.fit import Fit
-from miwols._inference.options import COVARIANCES
+from miwols._inference.options import COVARIANCES, VARIANTS
+from miwols._inference.support import support_of
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import FAMILIES
 from miwols._saving.privacy import without_tables
@@ -40,6 +40,7 @@ from miwols._typing import Array
 Record = dict[str, Any]
 _COVARIANCE_FIELDS = (
     *("groups", "clusters", "stacked", "use_t", "use_correction"),
+    *("other_groups", "other_clusters", "strata", "n_strata", "single_unit"),
     *("seeds", "units", "size", "n_jobs", "progress", "failed"),
 )
 
@@ -313,10 +314,12 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
     """Describe the estimates. Without rows, first work out those that must last."""
     recorded, degrees, weighting = None, fit.degrees, fit.estimator.weighting
     if fit.spec.arrays is not None:
-        for name in "parameters", "outcome model", "effective sizes":
+        for name in "parameters", "outcome model", "effective sizes", "precision":
             fit.value(name)
         if not has_rows:
             kept = fit.settle().items()
+            for name in dict(kept).keys() - {"parameters", "outcome model"}:
+                support_of(fit, name)
             if fit.covariance.has_own_df:
                 degrees = {name: np.asarray(found.df) for name, found in kept}
         elif isinstance(weighting, UserWeighting):
@@ -326,9 +329,10 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
         for name in _COVARIANCE_FIELDS
         if hasattr(fit.covariance, name)
     }
-    covariance["groups"] = _per_row(covariance["groups"], has_rows)
+    for name in {"groups", "other_groups", "strata"} & covariance.keys():
+        covariance[name] = _per_row(covariance[name], has_rows)
     return {
-        "cov_type": fit.covariance.name,
+        "cov_type": fit.covariance.key or fit.covariance.name,
         "covariance": covariance,
         "values": fit.values,
         "spreads": fit.spreads,
@@ -351,7 +355,7 @@ def read_fit(
     notes: Any,
     recorded_weights: tuple[Array, Array] | None,
 ) -> Fit:
-    kind = (COVARIANCES | {"m-out-of-n": Bootstrap})[cov_type]
+    kind = (COVARIANCES | VARIANTS)[cov_type]
     if recorded_weights and isinstance(estimator.weighting, UserWeighting):
         recorded = spec.problem.treatment, *recorded_weights
         estimator = regression(UserWeighting(estimator.weighting.function, recorded))

@@ -5,7 +5,9 @@ Run from the checkout: python -m tests.benchmarks.calibration [section ...]
 """
 
 import argparse
+import functools
 import itertools
+import os
 import warnings
 
 import joblib
@@ -18,6 +20,7 @@ import miwols
 from miwols.simulation import Scenario, run_study, simulate
 from tests.helpers import make_two_stages, model, nhefs_model, two_stage_models
 
+REPS = int(os.environ.get("REPS", 2000))
 HC2 = {"cov_type": "HC2", "use_t": True}
 
 
@@ -153,6 +156,93 @@ def augmenting():
     print(repeat(gap, 2000).mean(axis=0))
 
 
+def outcome_of(call, truth):
+    """Give whether a table's first interval covers, and whether there was a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            interval = call()[["ci_lower", "ci_upper"]]
+        except miwols.MIWOLSError:
+            return False, True
+    warned = any(w.category is miwols.MIWOLSWarning for w in caught)
+    return covers(interval, truth)[0], warned
+
+
+def few_clusters(seed, treated):
+    """Fifty clusters of 4 to about 100 rows, correlated by 0.3 and treated whole."""
+    rng = np.random.default_rng(seed)
+    k = np.repeat(np.arange(50), 3 + np.ceil(rng.lognormal(2, 0.9, 50)).astype(int))
+    c, noise = rng.normal(size=(2, len(k)))
+    y = c + noise + 0.65 * rng.normal(size=50)[k]
+    built = model(pd.DataFrame({"y": y, "c": c, "z": k < treated}), "c")
+    return [
+        outcome_of(lambda o=o: built.fit(o, {"groups": k}, True).average_effect(), 0)
+        for o in ("cluster", "CR2")
+    ]
+
+
+def few_events(seed, events):
+    """A hundred treated rows beside 1,900 controls, all at about the same risk."""
+    rng = np.random.default_rng(seed)
+    c, z = rng.normal(size=2000), np.arange(2000) < 100
+    y = rng.binomial(1, special.expit(special.logit(events / 100) + 0.3 * c))
+    data, binomial = pd.DataFrame({"y": y, "c": c, "z": z}), {"family": "binomial"}
+    return [
+        outcome_of(lambda: model(data, "c").fit().average_effect(), 0),
+        outcome_of(
+            lambda: model(data, "c", **binomial).fit().average_effect(scale="ratio"), 1
+        ),
+    ]
+
+
+def small_group(seed, rows):
+    """A group of a few rows among 500, where the treated are twice as variable."""
+    rng = np.random.default_rng(seed)
+    c, noise = rng.normal(size=(2, 500))
+    z, g = rng.binomial(1, special.expit(0.5 * c)), (np.arange(500) >= rows) * 1
+    data = pd.DataFrame({"y": c + z + noise * (1 + z), "c": c, "z": z, "g": g})
+
+    def table(method, blip, options):
+        return model(data, "c", method, blip=blip).fit(**options).average_effect(by="g")
+
+    return [
+        outcome_of(functools.partial(table, *estimator, options), 1)
+        for estimator in (("abs", "g"), ("aipw", "1"))
+        for options in ({}, HC2)
+    ]
+
+
+def paper(seed, method):
+    built = model(simulate(Scenario(), seed=seed), "x + c", method)
+    return [
+        outcome_of(lambda o=o: built.fit(**o).average_effect(augment=False), -2.35)
+        for o in ({}, HC2)
+    ]
+
+
+def support():
+    """Percent that cover, that warn, that do either, and that cover with no warning."""
+    for design, sizes, columns in [
+        (few_clusters, [2, 3, 5, 10, 15, 25], ["cluster, t", "CR2"]),
+        (few_events, [0.5, 2, 5, 10, 15, 20, 30], ["linear", "binomial ratio"]),
+        (small_group, [5, 10, 20, 40, 80], ["HC0", "HC2", "AIPW HC0", "AIPW HC2"]),
+        (paper, ["abs", "ipw"], ["HC0", "HC2"]),
+    ]:
+        rows = {}
+        for size in sizes:
+            found = repeat(design, REPS, size)
+            for name, (covered, warned) in zip(
+                columns, found.transpose(1, 2, 0), strict=True
+            ):
+                quiet = covered[~warned].mean() if (~warned).any() else np.nan
+                either = (covered | warned).mean()
+                rows[name, size] = covered.mean(), warned.mean(), either, quiet
+        table = pd.DataFrame(rows, ["covers", "warns", "either", "if quiet"]).T
+        print(
+            design.__name__, (100 * table.sort_index()).round(1), sep="\n", flush=True
+        )
+
+
 def regime(seed, correct):
     data, stages = make_two_stages(1000, seed), two_stage_models(*correct)
     built = miwols.RegimeModel.from_formula("y", data, stages=stages)
@@ -172,6 +262,27 @@ def regimes():
         *means, warned = repeat(regime, 2000, correct).mean(axis=0)
         print(f"treatment and outcome models right: {correct}; warned: {warned}")
         print(pd.Series(means, columns).unstack().round(4))
+
+
+def with_true_regrets(seed):
+    data, stages = make_two_stages(1000, seed), two_stage_models()
+    built = miwols.RegimeModel.from_formula("y", data, stages=stages)
+    effect = 1 - data.x2.fillna(0)
+    alone = model(
+        data.assign(y=data.y + ((effect > 0) - data.a2) * effect),
+        stages[0].treatment_free,
+        treatment=stages[0].treatment,
+        blip="x1",
+    )
+    fits = built.fit().stages[0], built.fit(**HC2).stages[0], alone.fit()
+    return [covers(res.conf_int()[-3:], [0.5, 0.8, 0]) for res in fits]
+
+
+def first_stage():
+    """First-stage coverage in a long run, beside a fit that is told the regrets."""
+    found = repeat(with_true_regrets, 10 * REPS)
+    for reps in REPS, 10 * REPS:
+        print(reps, pd.DataFrame(found[:reps].mean(axis=0), ["HC0", "HC2, t", "told"]))
 
 
 def tied(seed):
@@ -247,7 +358,9 @@ def main():
         averages,
         ratios,
         augmenting,
+        support,
         regimes,
+        first_stage,
         nonregular,
         specification,
         sensitivity,

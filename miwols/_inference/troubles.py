@@ -1,0 +1,92 @@
+"""What the user should know about a fit: separation, limits and thin support."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from miwols._errors import Note, count, listing
+from miwols._formula.design import Design
+from miwols._inference.fit import Fit
+from miwols._inference.support import assess, support_notes
+from miwols._numerics.linalg import decompose
+from miwols._typing import Array
+
+
+def checked(fit: Fit, of_coefficients: bool = True) -> Fit:
+    """Give the fit its notes, with those on its coefficients if they are shown."""
+    notes = [Note(text, warns=True) for text in _model_troubles(fit)] + list(
+        _limits(fit)
+    )
+    if of_coefficients and not _fits_exactly(fit):
+        influence = fit.influence("parameters")
+        causal = influence @ np.eye(influence.width)[:, fit.causal]
+        found = assess(fit, causal, fit.params[fit.causal])
+        notes += support_notes(fit.covariance, fit.param_names[fit.causal], found)
+    fit.notes = (*notes, *fit.covariance.notes)
+    return fit
+
+
+def _model_troubles(fit: Fit) -> Iterator[str]:
+    problem, design = fit.spec.problem, fit.spec.propensity
+    separated = problem.treatment.separated
+    if design is not None and separated.any():
+        involved = np.abs(decompose(design.matrix[~separated]).null_space).sum(axis=1)
+        pairs = zip(design.columns, involved, strict=True)
+        names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
+        rows = count(separated.sum()) + _levels_within(design, separated)
+        yield (
+            f"Quasi-separation: {names} predicts the treatment perfectly in {rows}. "
+            + fit.estimator.without_overlap
+        )
+    yield from fit.estimator.weighting.doubts(problem.treatment)
+    if _fits_exactly(fit):
+        yield (
+            "The model fits the outcome exactly, so the standard errors are only "
+            "rounding error. Check that no confounder is computed from the outcome."
+        )
+
+
+def _fits_exactly(fit: Fit) -> bool:
+    resid, y = fit.solution.residuals.values, fit.spec.problem.y.value
+    return bool(np.abs(resid).max() < 1e-11 * np.ptp(y))
+
+
+def _levels_within(design: Design, rows: Array) -> str:
+    """Name the levels that only some rows have. A reference has no column to name."""
+    found = []
+    for factor in design.factors:
+        if factor.levels is not None:
+            labels = *factor.levels, factor.missing_label
+            own = np.setdiff1d(factor.values[rows], factor.values[~rows])
+            found += [f"{factor.name} = {labels[code]!r}" for code in own]
+    return f" (with {listing(found, quote=False)})" if found else ""
+
+
+def _limits(fit: Fit) -> Iterator[Note]:
+    """Tell of the rows whose mean is at a bound, and of what that leaves unknown."""
+    spec, solution = fit.spec, fit.solution
+    has_finite_blip = solution.blip.basis.identified.all()
+    if solution.separated.any():
+        y = spec.outcome.values[solution.separated]
+        what = (
+            "no events" if not y.any() else "only events" if y.all() else "one outcome"
+        )
+        names = listing(np.array(spec.exog_names)[~solution.is_finite], quote=False)
+        rows = count(len(y)) + _levels_within(spec.free, solution.separated)
+        text = (
+            f"There is no finite estimate for {names}, since {rows} had {what}. Their "
+            f"fitted {spec.outcome.noun} is taken at its limit."
+        )
+        if has_finite_blip:
+            yield Note(f"{text} The effect keeps its estimate and interval.")
+        else:
+            cure = "Intervals there are too short: merge levels or simplify the blip."
+            yield Note(f"{text} {cure}", warns=True)
+    draws = fit.params[fit.causal].draws
+    lost = 0 if draws is None else np.count_nonzero(np.isnan(draws).any(axis=1))
+    if lost and has_finite_blip:
+        text = (
+            f"In {lost:,} bootstrap replicates a blip coefficient was infinite, as "
+            "with no events in an arm. Its interval leaves them out, and is too short."
+        )
+        yield Note(text, warns=True)
