@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 PALETTE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
-BLUE, VERMILION = PALETTE[:2]
+BLUE, VERMILION = ARM_COLOURS = PALETTE[:2]
 GREY = "#666666"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 0}
 

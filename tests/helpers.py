@@ -44,6 +44,35 @@ def with_events(frame, seed=0):
     )
 
 
+def make_times(n, seed):
+    """Two causes compete, and censoring follows the confounder c and the arm."""
+    rng = np.random.default_rng(seed)
+    c, x, seen = rng.uniform(-1.7, 1.7, n), rng.normal(size=n), rng.random(n) > 0.3
+    z = rng.binomial(1, expit(0.6 * c + 0.5 * x * seen))
+    time = rng.exponential(10 * np.exp(-0.6 * c - 0.4 * x * seen + 0.4 * z))
+    end = rng.exponential(20 * np.exp(-0.7 * c - 0.3 * z))
+    status = rng.integers(1, 3, n) * (time <= end)
+    data = {"time": np.minimum(time, end), "status": status, "z": z, "c": c}
+    return pd.DataFrame(data | {"x": np.where(seen, x, np.nan)})
+
+
+def assert_stacked(build, rows, tables=None):
+    """Check the sandwich against finite differences in each cluster's sample weight."""
+    tables = tables or (
+        lambda res: [res.effects()[:2], res.potential_outcomes("treated")]
+    )
+    weights, groups = 1.0 + np.arange(rows) % 3, np.arange(rows) * 5 // rows
+
+    def table(factor, *covariance):
+        return pd.concat(tables(build(weights * factor).fit(*covariance)))
+
+    steps = (1e-4 * (groups == group) for group in range(5))
+    slopes = [table(1 + s).estimate - table(1 - s).estimate for s in steps]
+    found = table(1, "cluster", {"groups": groups, "use_correction": False})
+    expected = np.linalg.norm(slopes, axis=0) / 2e-4
+    np.testing.assert_allclose(found.std_err, expected, rtol=1e-5)
+
+
 def reference(case):
     table = pd.read_csv(
         DATA / "extensions_reference.csv", index_col=["case", "quantity"]

@@ -24,6 +24,8 @@ OPTIONS = {
     "binomial": {"family": "binomial"},
     "poisson": {"family": "poisson"},
     "exposure": {"exposure": "t"},
+    "censoring": {"censoring": "c + x"},
+    "Surv": {"horizon": 2},
     "pattern": {"missing": "pattern"},
     "drop": {"missing": "drop"},
     "known": {"propensity": "p"},
@@ -61,6 +63,10 @@ def results(data, options):
     if "exposure" in options:
         options.setdefault("family", "poisson")
     outcome = {"binomial": "d", "poisson": "k"}.get(options.get("family"), "y")
+    if "horizon" in options:
+        outcome = "Surv(t, d)"
+    elif "censoring" in options:
+        data = data.assign(**{outcome: data[outcome].mask(data.index % 9 == 0)})
     stage = {"treatment": "z ~ c + x", "blip": "b"}
     if "propensity" in options:
         stage |= {"treatment": "z", "propensity": options.pop("propensity")}

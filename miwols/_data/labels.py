@@ -7,8 +7,11 @@ import unicodedata
 from collections import defaultdict
 from typing import Any
 
+import numpy as np
+
 from miwols._data.columns import Column
 from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._typing import Array
 
 # Digits with any mix of signs, separators, currency, percent or a unit.
 _NUMBER = re.compile(
@@ -21,6 +24,7 @@ _NO_VALUE = re.compile(
     r"[-.?*\u2013\u2014]+|\.[a-z]|#?n[/.]?a\.?|nan|null|<na>|\\n|#[a-z/0]+[!?]", re.I
 )
 _ALIKE = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019", "------''")
+ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 # Up to this many levels, a factor is plausible whatever its labels look like.
 _FEW_LEVELS = 20
 
@@ -147,6 +151,12 @@ def plain(label: Any) -> str:
 def answer(label: Any) -> str:
     """Give a label's words, without any code in front as in '1. Yes'."""
     return re.sub(r"^\W*\d+\W+(?=[^\W\d])", "", plain(label))
+
+
+def yes_or_no(labels: Column) -> Array | None:
+    """Give 1 for yes and 0 for no, if every label is one or the other."""
+    answers = [ANSWERS.get(answer(level)) for level in labels.levels]
+    return None if None in answers else np.array(answers, dtype=float)[labels.values]
 
 
 def twins_text(twins: list[Any]) -> str:

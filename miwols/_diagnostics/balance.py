@@ -31,12 +31,18 @@ def balance_table(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataF
     factors = [f for design in spec.designs for f in design.factors]
     valued = {name for f in factors for name in f.expression.variables}
     terms: list[tuple[Factor, ...]] = []
-    for name in spec.confounders:
+    lost = None if spec.outcome.seen is None else ~spec.outcome.seen
+    names = list(spec.confounders)
+    if spec.censoring is not None:
+        names += [
+            n for n in spec.selection.missing_counts if n in spec.censoring.data_columns
+        ]
+    for name in dict.fromkeys(names):
         own = [f for f in factors if f.expression.variables[:1] == (name,)]
         is_coded = any(f.expression.code == "_x0" for f in own)
         if name in valued and sample.column(name).kind == "number" and not is_coded:
             own.insert(0, coder.factor(Expression.column(name)))
-        if name in spec.partial:
+        if sample.column(name).missing.any():
             own.append(coder.factor(Expression.indicator([name])))
         terms += [(factor,) for factor in own]
     if extra is not None:
@@ -53,11 +59,17 @@ def balance_table(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataF
         arms = np.flatnonzero(seen & ~treated), np.flatnonzero(seen & treated)
         weights = [[w[arm] for arm in arms] for w in (before, after)]
         for parts in itertools.product(*map(_columns, term)):
-            names, columns = zip(*parts, strict=True)
+            labels, columns = zip(*parts, strict=True)
             values = np.prod(columns, axis=0)
-            rows[":".join(names)] = _compare([values[arm] for arm in arms], *weights)
+            row = _compare([values[arm] for arm in arms], *weights)
+            if lost is not None:
+                sides = seen & ~lost, seen & lost
+                each = [before[side] for side in sides]
+                row.append(_compare([values[side] for side in sides], each, each)[0])
+            rows[":".join(labels)] = row
+    index = pd.Index(list(rows), name="term")
     return pd.DataFrame(
-        list(rows.values()), pd.Index(list(rows), name="term"), _COLUMNS
+        list(rows.values()), index, _COLUMNS + ["smd_lost"] * (lost is not None)
     )
 
 

@@ -59,6 +59,8 @@ def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
         resid, inside = unweighted.resid.value, ~unweighted.separated
         variance = problem.family.variance(problem.y.value - resid) * inside
         is_known = problem.family is BINOMIAL and spec.outcome.is_binary
+        is_known &= not problem.censoring.follows_outcome
+        weights = weights * problem.censoring.weights.value
         noise = np.sqrt(variance) if is_known and not sandwich.clusters else resid
         fitted = outcome_design(problem.free.matrix, problem.blip.matrix, problem.z)
         added = _interactions(spec, spec.free, names)

@@ -39,4 +39,12 @@ def overlap_table(fit: Fit) -> pd.DataFrame:
     levels = [list(groups), list(spec.treatment.levels)]
     codes_of = [np.repeat(np.arange(len(groups)), 2), np.tile([0, 1], len(groups))]
     index = pd.MultiIndex(levels, codes_of, names=["pattern", "arm"])
-    return pd.DataFrame(table, index, _COLUMNS)
+    found = pd.DataFrame(table, index, _COLUMNS)
+    if spec.outcome.seen is None:
+        return found
+    lost, c = ~spec.outcome.seen, spec.problem.censoring.weights.value
+    cells = [rows[z[rows] == arm] for rows in groups.values() for arm in (0, 1)]
+    return found.assign(
+        lost=[lost[own].sum() for own in cells],
+        max_censoring_weight=[c[own].max() if len(own) else np.nan for own in cells],
+    )

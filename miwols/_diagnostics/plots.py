@@ -11,6 +11,7 @@ from miwols._diagnostics.profile import effect_profile
 from miwols._errors import MIWOLSError, explain_keywords
 from miwols._inference.fit import Fit
 from miwols._plotting import (
+    ARM_COLOURS,
     BLUE,
     GREY,
     GUIDE,
@@ -27,12 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_ARM_COLOURS = BLUE, VERMILION
 _POINTS_DRAWN = 4000
 
 
 def _arm(spec: Specification, arm: int) -> str:
-    return literal(f"{spec.treatment.name} = {spec.treatment.levels[arm]}")
+    return literal(spec.treatment.arm_name(arm))
 
 
 def _effect_label(spec: Specification, alpha: float) -> str:
@@ -80,6 +80,8 @@ def love_plot(table: pd.DataFrame, ax: Axes | None) -> Figure:
         markersize=4.5,
         label="After weighting",
     )
+    if "smd_lost" in table:
+        ax.plot(table["smd_lost"], rows, "x", color=GREY, label="Lost less seen")
     label_rows(ax, table.index)
     ax.set_xlabel("Standardised mean difference, treated less control")
     legend_above(ax)
@@ -102,7 +104,7 @@ def mirrored_histograms(fit: Fit, ax: Axes | None) -> Figure:
             before,
             edges,
             fill=True,
-            color=_ARM_COLOURS[arm],
+            color=ARM_COLOURS[arm],
             alpha=0.6,
             label=_arm(spec, arm),
         )
@@ -150,9 +152,10 @@ def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
     fitted, z = spec.problem.y.value - resid, spec.problem.z
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
+    weights = np.ones(len(z)) * spec.problem.censoring.weights.value
     step = -(-len(z) // _POINTS_DRAWN)
     for arm, marker in enumerate("os"):
-        rows, colour = np.flatnonzero(z == arm), _ARM_COLOURS[arm]
+        rows, colour = np.flatnonzero((z == arm) & (weights > 0)), ARM_COLOURS[arm]
         drawn = rows[::step]
         ax.scatter(
             fitted[drawn],
@@ -167,7 +170,9 @@ def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
         bins = np.array_split(
             rows[np.argsort(fitted[rows])], np.clip(len(rows) // 40, 1, 12)
         )
-        means = np.array([(fitted[part].mean(), resid[part].mean()) for part in bins])
+        means = np.array(
+            [np.average([fitted[i], resid[i]], 1, weights[i]) for i in bins]
+        )
         label = f"{_arm(spec, arm)}, binned means"
         ax.plot(
             *means.T, marker=marker, color=colour, markeredgecolor="black", label=label

@@ -87,7 +87,7 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
             "it modifies the effect, so there is no estimate without it to compare "
             "with. Fit again without it in blip="
         )
-    elif not any(map(uses, spec.designs)):
+    elif not (uses(spec.free) or uses(spec.propensity)):
         cause = "the models use only its indicator. Add its values to the formulas"
     elif spec.problem.y.slopes:
         cause = "this stage's outcome depends on later stages, which it may bias too"

@@ -16,7 +16,7 @@ from miwols._numerics.equations import Equations, solve
 from miwols._numerics.families import BINOMIAL, POISSON, Family
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import ConvergenceError
-from miwols._numerics.separation import start_at_maximum
+from miwols._numerics.separation import narrowed_to, start_at_maximum
 
 
 class GEstimation(Estimator):
@@ -47,11 +47,16 @@ class GEstimation(Estimator):
         return replace(glm, blip=replace(system, variance=glm.residuals.noise**2)[0])
 
     def check(self, problem: Problem) -> None:
+        if problem.censoring.follows_outcome:
+            raise MIWOLSError(
+                "G-estimation does not take a time to an event. Use MIWOLSModel or "
+                "AIPWModel."
+            )
         if problem.family.link != "logit":
             return
         if not isinstance(problem.treatment, Logistic):
             cause = "a treatment model, which it fits among the rows with no event"
-        elif not BINOMIAL.edge(problem.y.value).all():
+        elif not (BINOMIAL.edge(problem.y.value) != 0)[problem.censoring.seen].all():
             cause = "an outcome that is 0 or 1, not a proportion"
         else:
             return
@@ -66,7 +71,7 @@ class GEstimation(Estimator):
 
 def _log_link(problem: Problem, free: Fitted) -> Equations:
     """``sum(P (z - p) (y exp(-z P psi) - m0)) = 0``."""
-    instrument = problem.z - problem.treatment.p
+    instrument = problem.censoring.weights * (problem.z - problem.treatment.p)
     untreated = problem.exposure * POISSON.mean(free)
 
     def equations(blip: Fitted) -> tuple[Fitted, Sequence[Fitted]]:
@@ -88,7 +93,9 @@ def _logit_link(problem: Problem, free: Fitted) -> Equations:
 
     def equations(blip: Fitted) -> tuple[Fitted, Sequence[Fitted]]:
         e = BINOMIAL.mean(logit_q + log_mean(free + blip) - log_mean(free))
-        return problem.residual(free, blip), [problem.z - e]
+        return problem.residual(free, blip), [
+            problem.censoring.weights * (problem.z - e)
+        ]
 
     return equations
 
@@ -99,10 +106,18 @@ def _logit_without_event(problem: Problem) -> Fitted:
     y, z, weights = problem.y.value, problem.z, problem.sample_weights
     bases, zeros = [problem.treatment.basis, problem.blip], np.zeros(len(y))
     whole = Basis.of(outcome_design(bases[0].design, bases[1].design, y))
-    start = start_at_maximum(BINOMIAL, bases, whole, z, weights, zeros, zeros > 0)
+    c = problem.censoring.weights
+    unseen = zeros + c.value == 0
+    start = start_at_maximum(
+        BINOMIAL, bases, whole, z, weights * c.value, zeros, unseen
+    )
+    # The blip's equations have no use for a direction that only unseen rows inform.
+    free = start.bases
+    if unseen.any():
+        free = narrowed_to(bases, whole.design, ~(unseen | start.separated))
     system = solve(
-        lambda a, b: (z - BINOMIAL.mean(a + y * b), [Fitted(1.0), Fitted(y)]),
-        start.bases,
+        lambda a, b: (z - BINOMIAL.mean(a + y * b), [c, c * y]),
+        free,
         weights,
         start=start.coefs,
         kind="propensity",

@@ -2,9 +2,10 @@
 Averages of the outcome model over a population, with or without augmentation.
 
 With ``m`` the fitted mean under arm ``a``, and ``g`` and ``h`` from POPULATIONS, it
-is ``sum(g m + (z == a) h / p_a (y - m)) / sum(g)``. The second term makes it doubly
-robust for that population, even if the blip is wrong. With an exposure, ``g`` is
-multiplied by it: the result is the population's events over its time at risk.
+is ``sum(g m + (z == a) h / p_a c (y - m)) / sum(g)``, where c is any censoring weight.
+The second term makes it doubly robust for that population, even if the blip is wrong.
+With an exposure, ``g`` is multiplied by it: the result is the population's events
+over its time at risk.
 """
 
 from collections.abc import Callable
@@ -51,7 +52,7 @@ def arms(
     """Give the mean without treatment and with it, then their SCALES."""
     problem = solution.problem
     g, means = POPULATIONS[over][0](problem.treatment), []
-    tilt = _tilt(problem.treatment, over) if augment else None
+    tilt = _tilt(problem, over) if augment else None
     for arm, is_in in enumerate([1 - problem.z, problem.z]):
         extra = None if tilt is None else (solution, is_in * tilt)
         means.append(average(problem, solution.mean(arm), g, member, extra))
@@ -75,20 +76,22 @@ def difference(
     g = POPULATIONS[over][0](problem.treatment)
     extra = None
     if augment:
-        extra = solution, (2 * problem.z - 1) * _tilt(problem.treatment, over)
+        extra = solution, (2 * problem.z - 1) * _tilt(problem, over)
     return average(problem, solution.effect, g, member, extra)
 
 
 def regress_scores(solution: Solution, design: Array) -> Statistic:
     """Regress each row's augmented difference on a design."""
     problem = solution.problem
-    extra = solution, (2 * problem.z - 1) * _tilt(problem.treatment, "all")
+    extra = solution, (2 * problem.z - 1) * _tilt(problem, "all")
     return average(problem, solution.effect, Fitted(1.0), None, extra, design)
 
 
-def _tilt(treatment: TreatmentModel, over: Population) -> Fitted:
+def _tilt(problem: Problem, over: Population) -> Fitted:
     """Give the weights that carry each arm's residuals to a population."""
-    return POPULATIONS[over][1](treatment) / own_arm(treatment.z, treatment.p)
+    treatment = problem.treatment
+    h, c = POPULATIONS[over][1](treatment), problem.censoring.weights
+    return h * c / own_arm(treatment.z, treatment.p)
 
 
 def average(

@@ -1,5 +1,8 @@
 """Fit the outcome model with given instruments: ``W = [u B, v P]``."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from miwols._errors import MIWOLSError
@@ -9,7 +12,7 @@ from miwols._numerics.equations import solve
 from miwols._numerics.families import Bounded
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import ConvergenceError
-from miwols._numerics.linalg import decompose
+from miwols._numerics.linalg import decompose, take_rows, times
 from miwols._numerics.separation import Start, start_at_maximum
 from miwols._typing import Array
 
@@ -30,7 +33,9 @@ class BlipError(MIWOLSError):
 
 
 def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Solution:
-    """Solve ``W.T @ (y - mean) = 0``."""
+    """Solve ``W.T @ (c (y - mean)) = 0``, where c is the censoring weight."""
+    c = problem.censoring.weights
+    u, v, balancing = c * u, c * v, times(balancing, c.value)
     bases, weights = [problem.free, problem.blip], problem.sample_weights
     unbalanced = _is_weightless(balancing)
     if unbalanced.any():
@@ -44,7 +49,8 @@ def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Sol
             found = _maximum(problem, problem.family, weights * u.value, weightless)
             start, bases, separated = found.coefs, list(found.bases), found.separated
         if weightless.any():
-            bases[0] = bases[0].isolating(weightless | separated)
+            free = bases[0].isolating(weightless | separated)
+            bases[0] = free if free is bases[0] else _without_unseen(free, c.value)
             floor = _FLOOR * np.mean(weights * u.value) / weights
             u = Fitted(np.maximum(u.value, floor), u.slopes)
         system = solve(
@@ -60,6 +66,14 @@ def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Sol
             "almost perfectly: use fewer, and check for extreme values."
         ) from None
     return Solution(problem, balancing, system[0], system[1], separated)
+
+
+def _without_unseen(free: Basis, c: Any) -> Basis:
+    """Mark as unidentified the coefficients that only stand-in outcomes inform."""
+    if np.all(c):
+        return free
+    null = decompose(take_rows(free.design, np.flatnonzero(c))).null_space
+    return replace(free, identified=free.identified & ~null.any(axis=1))
 
 
 def _is_weightless(weights: Array) -> Array:
@@ -88,7 +102,10 @@ def _maximum(
 def _check_blip(problem: Problem, rows: Array) -> None:
     """Refuse blip columns that add nothing to the outcome design on some rows."""
     free, blip = problem.free.design, problem.blip.design
-    found = decompose(outcome_design(free[rows], blip[rows], problem.z[rows]))
+    kept = np.flatnonzero(rows)
+    found = decompose(
+        outcome_design(take_rows(free, kept), take_rows(blip, kept), problem.z[kept])
+    )
     # A resample may have lost some columns already, which is not at issue here.
     lost = np.intersect1d(found.omitted - free.shape[1], problem.blip.used)
     if len(lost):

@@ -1,12 +1,13 @@
 """The arrays that an estimator is given, and those that it gives back."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from miwols._errors import MIWOLSError
+from miwols._estimators.censoring import Censoring
 from miwols._estimators.treatment import TreatmentModel
 from miwols._numerics.basis import Basis
 from miwols._numerics.equations import Predictor
@@ -23,6 +24,7 @@ class Problem:
 
     `rows` gives positions in the full sample, for a problem on some of them. In a
     regime, `y` depends on the later stages' fits. The mean is `exposure` times a rate.
+    Where `censoring` gives no weight, `y` is only a stand-in.
     """
 
     y: Fitted
@@ -32,6 +34,7 @@ class Problem:
     blip: Basis
     rows: Array
     exposure: Any = 1.0
+    censoring: Censoring = field(default_factory=Censoring)
 
     @property
     def z(self) -> Array:
@@ -55,6 +58,7 @@ class Problem:
             free=rebase(self.free),
             blip=rebase(self.blip),
             rows=self.rows[rows],
+            censoring=self.censoring.on(rows, weights, rebase),
             exposure=self.exposure[rows] if np.ndim(self.exposure) else self.exposure,
         )
 
@@ -66,7 +70,7 @@ class Problem:
 @dataclass(frozen=True, eq=False)
 class Solution:
     """
-    A fitted outcome model, and the weights that balance the arms.
+    A fitted outcome model, and the weights that balance the arms and the censoring.
 
     `separated` marks the rows whose mean is at a bound, as in a level with no events.
     """

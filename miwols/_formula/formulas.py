@@ -13,6 +13,7 @@ from miwols._data.tables import Table
 from miwols._errors import MIWOLSError, Note
 from miwols._formula.constants import Namespace
 from miwols._formula.parse import Expression, Parser, Term, columns_of
+from miwols._formula.surv import Surv, read_surv
 from miwols._formula.syntax import has_tilde
 
 
@@ -26,6 +27,10 @@ class Formulas:
     free: list[Term]
     blip: list[Term]
     notes: tuple[Note, ...] = ()
+    surv: Surv | None = None
+    censoring: list[Term] | None = None
+    # Every stage's, since any of them may bear on who is lost.
+    treatments: tuple[Expression, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.blip:
@@ -37,10 +42,14 @@ class Formulas:
                 f"treatment has no terms. Write '{self.treatment.name} ~ 1' for a "
                 "constant propensity."
             )
-        others = set(self.confounders)
+        outcomes = (self.outcome,) if self.surv is None else self.surv.parts
+        roles = [
+            ("treatment", self.treatment),
+            *(("outcome", part) for part in outcomes),
+        ]
         # A change score may share its baseline with the confounders, but not both ends.
-        for role, response in ("treatment", self.treatment), ("outcome", self.outcome):
-            if others.issuperset(response.columns):
+        for role, response in roles:
+            if {*self.confounders, *self.censoring_columns} >= set(response.columns):
                 raise MIWOLSError(
                     f"The {role} {response.name!r} is also among the confounders. "
                     "Remove it from the right of every formula: the treatment's terms "
@@ -56,6 +65,19 @@ class Formulas:
     def confounders(self) -> tuple[str, ...]:
         return columns_of([*self.free, *(self.propensity or []), *self.blip])
 
+    @property
+    def censoring_columns(self) -> tuple[str, ...]:
+        treated = columns_of([self.treatments])
+        return tuple(
+            name for name in columns_of(self.censoring or []) if name not in treated
+        )
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The columns without which a row cannot be used."""
+        is_weighted = self.censoring is not None and self.surv is None
+        return (*(() if is_weighted else self.outcome.columns), *self.treatment.columns)
+
 
 def parse_formulas(
     sample: Sample,
@@ -64,16 +86,22 @@ def parse_formulas(
     treatment: Any,
     blip: Any,
     others: Iterable[Any] = (),
+    censoring: Any = None,
 ) -> Formulas:
-    """Parse the three formulas. `others` are arguments that may name a column."""
+    """Parse the formulas. `others` are arguments that may name a column."""
     parser = Parser(sample, namespace)
-    outcome = _response(parser.left(formula, "formula"), formula, "outcome")
+    if surv := read_surv(parser, formula):
+        outcome = surv.as_outcome
+    else:
+        outcome = _response(parser.left(formula, "formula"), formula, "outcome")
     assigned = treatment_of(parser, treatment)
     named = (v if isinstance(v, str) else getattr(v, "name", "") for v in others)
     parser.taken = {*outcome.columns, *assigned.columns, *named}
     free = parser.right(formula, "formula")
     terms = treatment_terms(parser, treatment), free, right_side(parser, blip, "blip")
-    return Formulas(outcome, assigned, *terms, tuple(parser.notes))
+    lost = None if censoring is None else right_side(parser, censoring, "censoring")
+    notes = tuple(parser.notes)
+    return Formulas(outcome, assigned, *terms, notes, surv, lost, (assigned,))
 
 
 def treatment_of(parser: Parser, treatment: Any) -> Expression:

@@ -122,7 +122,7 @@ class Parser:
             if not (pieces or side):
                 return []
             expander = Expander(pieces, self._dot)
-            terms = [tuple(map(self._resolve, t)) for t in expander.terms(bool(side))]
+            terms = [tuple(map(self.resolve, t)) for t in expander.terms(bool(side))]
         except (FormulaSyntaxError, patsy.PatsyError) as error:
             raise MIWOLSError(
                 f"{role} is not a valid formula: {error}. A name with spaces or other "
@@ -136,7 +136,7 @@ class Parser:
         self.notes += [Note(text, warns=True) for text in expander.remarks]
         return terms
 
-    def _resolve(self, code: str) -> Expression:
+    def resolve(self, code: str) -> Expression:
         if code not in self._resolved:
             self._resolved[code] = _Resolver(self.sample, self.namespace).resolve(code)
         return self._resolved[code]

@@ -32,6 +32,8 @@ def replacement(name: str, call: ast.Call) -> str:
     """Give a sentence with what to write for an undefined function."""
     given = [ast.unparse(a) for a in (*call.args, *(k.value for k in call.keywords))]
     first, second = [*given, "x", "3"][0], [*given[1:], "3"][0]
+    if name == "Surv":
+        return "It goes alone left of the tilde, in MIWOLSModel or AIPWModel."
     if name == "poly":
         degrees = range(2, min(int(second), 9) + 1 if second.isdigit() else 3)
         text = " + ".join([first, *(f"I({first}**{d})" for d in degrees)])

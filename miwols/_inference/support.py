@@ -89,10 +89,9 @@ def _events(fit: Fit, a: Loadings) -> Array:
     """
     outcome, z = fit.spec.outcome, fit.spec.problem.z
     fewest = np.full(next(iter(a.values())).shape[1], np.nan)
-    if outcome.family.is_linear and not outcome.is_binary:
+    if (y := outcome.events) is None:
         return fewest
     moves = sum((v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()), np.zeros(1))
-    y = outcome.values if outcome.is_risk else outcome.values > 0
     for i, column in enumerate(np.abs(moves).T):
         for arm in z == 0, z == 1:
             size = column * arm

@@ -11,6 +11,9 @@ from miwols._inference.support import assess, support_notes
 from miwols._numerics.linalg import decompose
 from miwols._typing import Array
 
+# A chance of being seen below 5%.
+_LARGEST_WEIGHT = 20
+
 
 def checked(fit: Fit, of_coefficients: bool = True) -> Fit:
     """Give the fit its notes, with those on its coefficients if they are shown."""
@@ -39,6 +42,7 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
             + fit.estimator.without_overlap
         )
     yield from fit.estimator.weighting.doubts(problem.treatment)
+    yield from _censoring_troubles(fit)
     if _fits_exactly(fit):
         yield (
             "The model fits the outcome exactly, so the standard errors are only "
@@ -46,9 +50,39 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
         )
 
 
+def _censoring_troubles(fit: Fit) -> Iterator[str]:
+    spec, censoring = fit.spec, fit.spec.problem.censoring
+    if spec.outcome.seen is None:
+        return
+    hopeless, seen = censoring.hopeless, spec.outcome.seen
+    names = []
+    if not fit.solution.is_finite.all():
+        null = decompose(spec.free.matrix[seen]).null_space
+        names = [
+            name for name, row in zip(spec.free.names, null, strict=True) if row.any()
+        ]
+    if names or (hopeless is not None and hopeless.any()):
+        rows = f"the rows that inform {listing(names, quote=False)}"
+        if hopeless is not None and hopeless.any() and spec.censoring is not None:
+            rows = count(hopeless.sum()) + _levels_within(spec.censoring, hopeless)
+        yield (
+            f"No outcome is seen in {rows}, so nobody can stand in for them and each "
+            "arm's mean is a guess there. Merge levels, or leave them out with subset=."
+        )
+    if (largest := np.max(censoring.weights.value)) > _LARGEST_WEIGHT:
+        cure = "" if spec.outcome.times is None else " or an earlier horizon"
+        yield (
+            f"The censoring weights reach {largest:,.0f}: some rows had little chance "
+            "of being seen, so a few stand in for many and the estimate is unsteady. "
+            f"Use fewer terms in censoring={cure}."
+        )
+
+
 def _fits_exactly(fit: Fit) -> bool:
     resid, y = fit.solution.residuals.values, fit.spec.problem.y.value
-    return bool(np.abs(resid).max() < 1e-11 * np.ptp(y))
+    return bool(
+        np.abs(resid[fit.spec.problem.censoring.seen]).max() < 1e-11 * np.ptp(y)
+    )
 
 
 def _levels_within(design: Design, rows: Array) -> str:
@@ -66,8 +100,11 @@ def _limits(fit: Fit) -> Iterator[Note]:
     """Tell of the rows whose mean is at a bound, and of what that leaves unknown."""
     spec, solution = fit.spec, fit.solution
     has_finite_blip = solution.blip.basis.identified.all()
-    if solution.separated.any():
-        y = spec.outcome.values[solution.separated]
+    separated = solution.separated
+    if spec.outcome.seen is not None:
+        separated = separated & spec.outcome.seen
+    if separated.any():
+        y = spec.outcome.values[separated]
         what = (
             "no events" if not y.any() else "only events" if y.all() else "one outcome"
         )

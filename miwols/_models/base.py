@@ -79,6 +79,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         sample_weights: Any = None,
         family: Any = None,
         exposure: Any = None,
+        censoring: str | None = None,
+        horizon: Any = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -94,8 +96,9 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
             treatment,
             blip,
             (propensity, sample_weights, exposure),
+            censoring,
         )
-        options = treated, propensity, family, exposure
+        options = treated, propensity, family, exposure, horizon
         spec = specified(
             sample, formulas, cls._estimator, missing, sample_weights, *options
         )
@@ -157,8 +160,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
     @property
     def endog(self) -> Array:
-        """The outcome in the rows used."""
-        return self._spec.problem.y.value.copy()
+        """The outcome in the rows used; NaN where it is unseen."""
+        return self._spec.outcome.where_seen(self._spec.problem.y.value.copy())
 
     @cached_property
     def exog(self) -> Array:
@@ -192,7 +195,12 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         spec = self._spec
         # After remove_data these are empty, and still name the columns.
         index, z = spec.selection.sample.index, spec.treatment.z
-        endog = pd.Series(spec.outcome.values, index, name=self.endog_names, copy=True)
+        endog = pd.Series(
+            spec.outcome.where_seen(spec.outcome.values),
+            index,
+            name=self.endog_names,
+            copy=True,
+        )
         design = outcome_design(spec.free.matrix, spec.blip.matrix, z)
         exog = pd.DataFrame(design, index, self.exog_names, copy=False)
         data = Model(endog, exog, hasconst=False).data

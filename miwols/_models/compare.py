@@ -37,6 +37,8 @@ def compare(
     sample_weights: Any = None,
     family: Any = None,
     exposure: Any = None,
+    censoring: str | None = None,
+    horizon: Any = None,
     scale: Scale = "difference",
     cov_type: CovType = "HC0",
     cov_kwds: Mapping[str, Any] | None = None,
@@ -52,7 +54,9 @@ def compare(
     ----------
     formula, data, subset, treatment, blip, missing : see `MIWOLSModel.from_formula`
         The models, shared by every estimator.
-    treated, propensity, sample_weights, family, exposure, eval_env : optional
+    treated, propensity, sample_weights, eval_env : optional
+        As in `MIWOLSModel.from_formula`.
+    family, exposure, censoring, horizon : optional
         As in `MIWOLSModel.from_formula`.
     scale : {"difference", "ratio", "odds_ratio"}
         As in `MIWOLSResults.average_effect`.
@@ -76,7 +80,7 @@ def compare(
             Blake's singly robust estimators: ``ipw`` with no outcome model, and
             ``unw``.
         ``abs``, ``ipw``, ``sipw``, ``gest``, ``aipw``
-            The doubly robust estimators.
+            The doubly robust estimators. A time to an event has no ``gest``.
 
     Notes
     -----
@@ -102,13 +106,16 @@ def compare(
         treatment,
         blip,
         (propensity, sample_weights, exposure),
+        censoring,
     )
 
     options = cov_type, cov_kwds, use_t, adjust_propensity
 
     def specified(rule: Missing) -> Specification:
         selection = select_rows(sample, [formulas], rule, sample_weights)
-        return specify(selection, formulas, treated, propensity, family, exposure)
+        return specify(
+            selection, formulas, treated, propensity, family, exposure, horizon
+        )
 
     def average(spec: Specification, method: str) -> _Row:
         estimator = ESTIMATORS[method]
@@ -143,11 +150,14 @@ def compare(
     full = specified(missing)
     rows = {"outcome only": average(full, "unw")}
     rows |= {method: average(full, method) for method in ("abs", "ipw", "sipw")}
-    rows["gest"] = or_nan("gest", lambda: average(full, "gest"), full.selection.used)
+    if formulas.surv is None:
+        rows["gest"] = or_nan(
+            "gest", lambda: average(full, "gest"), full.selection.used
+        )
     rows["aipw"] = average(full, "aipw")
     bare, complete = full.without_outcome_model(), rows["abs"]
-    if full.partial:
-        size = int((~full.sample.missing(full.confounders)).sum())
+    if any(full.selection.missing_counts.values()) and missing != "drop":
+        size = int((~full.sample.missing(tuple(full.selection.missing_counts))).sum())
         complete = or_nan("complete-case", of_complete_cases, size)
     rows = {
         "unadjusted": average(bare, "unw")._replace(population="none"),

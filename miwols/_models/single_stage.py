@@ -112,6 +112,8 @@ class MIWOLSModel(CausalModel):
         sample_weights: Any = None,
         family: Any = None,
         exposure: Any = None,
+        censoring: str | None = None,
+        horizon: Any = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -121,6 +123,7 @@ class MIWOLSModel(CausalModel):
         ----------
         formula : str
             The outcome and the treatment-free terms, as in ``"y ~ age + income"``.
+            A censored time is ``Surv(time, event)`` or ``Surv(time, code, cause=2)``.
             Formulas are Python code, so never take one from an untrusted source.
         data : DataFrame
             A pandas or Polars frame, an Arrow table or a dict of columns.
@@ -139,7 +142,7 @@ class MIWOLSModel(CausalModel):
         missing : {"indicator", "pattern", "drop", "raise"}
             For missing confounders: add indicators, fit each missingness pattern
             its own coefficients, keep the complete cases, or refuse. Rows with no
-            outcome or treatment are dropped with a warning, except by ``"raise"``.
+            treatment, or no outcome and no `censoring`, are dropped with a warning.
         treated : optional
             The treated level. By default 1, True or "yes", else the second level.
         propensity : str, float or array_like, optional
@@ -152,6 +155,14 @@ class MIWOLSModel(CausalModel):
             families and links work too.
         exposure : str or array_like, optional
             Each row's time at risk, which makes a Poisson model one of rates.
+        censoring : str, optional
+            The terms that being lost depends on, as in ``"~ age + income"``. Rows
+            with no outcome then stay, and the others are weighted by a logistic
+            model that also has the treatment. For a ``Surv`` outcome the terms are
+            those of a Cox model of censoring in each arm.
+        horizon : float or Timedelta, optional
+            For a ``Surv`` outcome, the time up to which the mean is restricted, or
+            by which the risk is taken under ``family="binomial"``.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formulas find names that are not columns. By default the
             caller's; 1 is its caller's, and -1 is nowhere.
@@ -170,20 +181,24 @@ class MIWOLSModel(CausalModel):
             treatment,
             blip,
             (propensity, sample_weights, exposure),
+            censoring,
         )
-        options = treated, propensity, family, exposure
+        options = treated, propensity, family, exposure, horizon
         spec = specified(sample, formulas, estimator, missing, sample_weights, *options)
         return cls._of(spec, estimator, formula)
 
     @cached_property
     def _weights(self) -> Array:
-        balancing = self._estimator.weighting(self._spec.problem.treatment)
+        problem = self._spec.problem
+        balancing = (
+            self._estimator.weighting(problem.treatment) * problem.censoring.weights
+        )
         return self._spec.selection.weighted(balancing.value)
 
     def _working(self, params: Any) -> tuple[Array, Array, float]:
         """Give the means, the weighted residuals and the scale that fits them best."""
         weights, mean = self._weights, self.predict(params)
-        resid, scale = self.endog - mean, 1.0
+        resid, scale = self._spec.outcome.values - mean, 1.0
         if self._spec.outcome.family.is_linear:
             scale = weights @ resid**2 / np.count_nonzero(weights)
         return mean, weights * resid, scale
@@ -204,7 +219,11 @@ class MIWOLSModel(CausalModel):
         """
         (mean, _, variance), weights = self._working(params), self._weights
         if not self._spec.outcome.family.is_linear:
-            return float(self.family.loglike(self.endog, mean, var_weights=weights))
+            return float(
+                self.family.loglike(
+                    self._spec.outcome.values, mean, var_weights=weights
+                )
+            )
         positive = weights[weights > 0]
         return float(-np.sum(1 + np.log(2 * np.pi * variance / positive)) / 2)
 

@@ -56,13 +56,18 @@ def start_at_maximum(
         separated |= weightless & (variance < np.exp(-LIMIT / 2) * family.unit(y))
     parts = slices(basis.design.shape[1] for basis in bases)
     if separated.any() or not whole.identified.all():
-        rows = np.flatnonzero(~separated)
-        found = decompose(take_rows(design, rows))
-        is_kept = np.isin(np.arange(len(coef)), found.kept)
-        is_finite = np.count_nonzero(found.null_space, axis=1) == 0
-        pairs = zip(bases, parts, strict=True)
-        bases = [b.narrowed(rows, is_kept[at], is_finite[at]) for b, at in pairs]
+        bases = narrowed_to(bases, design, ~separated)
     return Start([coef[part] for part in parts], bases, separated)
+
+
+def narrowed_to(bases: Sequence[Basis], design: Array, member: Array) -> list[Basis]:
+    """Keep the columns that some rows inform. `design` has the bases side by side."""
+    rows = np.flatnonzero(member)
+    found = decompose(take_rows(design, rows))
+    is_kept = np.isin(np.arange(design.shape[1]), found.kept)
+    is_finite = np.count_nonzero(found.null_space, axis=1) == 0
+    parts = zip(bases, slices(basis.design.shape[1] for basis in bases), strict=True)
+    return [basis.narrowed(rows, is_kept[at], is_finite[at]) for basis, at in parts]
 
 
 def _fit(

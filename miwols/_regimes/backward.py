@@ -45,7 +45,10 @@ class Induction:
         observed = Fitted(self.problems[-1].y.value[problem.rows])
         outcomes = self.best_outcome(first), observed
         means = Statistic.stack(
-            *(average(problem, y, Fitted(1.0), kind="outcome") for y in outcomes)
+            *(
+                average(problem, y, problem.censoring.weights, kind="outcome")
+                for y in outcomes
+            )
         )
         layout = np.array([[1, 0, 1], [0, 1, -1]])
         return means.mapped(means.value @ layout, layout)

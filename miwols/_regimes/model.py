@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from miwols._data.sample import Sample
@@ -93,6 +93,7 @@ class RegimeModel:
         maximize: bool = True,
         missing: Missing = "indicator",
         sample_weights: Any = None,
+        censoring: str | None = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -112,6 +113,9 @@ class RegimeModel:
             Q-learning in its regret form.
         maximize : bool
             Whether a larger outcome is better.
+        censoring : str, optional
+            The terms of one logistic model of having the outcome, to which every
+            treatment is added. Rows that lack only the outcome are then kept.
         missing, sample_weights, eval_env : optional
             As in `MIWOLSModel.from_formula`.
 
@@ -131,6 +135,16 @@ class RegimeModel:
         sample, namespace = Sample.of(data, subset), caller_namespace(eval_env)
         formulas = [_parsed(outcome, stage, sample, namespace) for stage in stages]
         _check_order(formulas)
+        if censoring is not None:
+            parser, treatments = (
+                Parser(sample, namespace),
+                tuple(f.treatment for f in formulas),
+            )
+            terms = right_side(parser, censoring, "censoring")
+            emit(parser.notes)
+            formulas = [
+                replace(f, censoring=terms, treatments=treatments) for f in formulas
+            ]
         selection = select_rows(sample, formulas, missing, sample_weights)
         specs = [
             specify(selection, parsed, stage.treated, stage.propensity)

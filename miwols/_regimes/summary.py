@@ -1,7 +1,9 @@
 """What a regime's summary says."""
 
 from miwols._regimes.fit import VALUE_ROWS, RegimeFit
+from miwols._results.assumptions import censoring_notes
 from miwols._results.summary import (
+    censoring_counts,
     coefficient_table,
     comparison,
     estimate_table,
@@ -24,6 +26,7 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
         ("Stages", len(fit.stages)),
         ("Rows used", spec.selection.used),
         ("Rows dropped", spec.selection.offered - spec.selection.used),
+        *censoring_counts(spec),
     ]
     tables = [facts_table(title or f"Treatment regime by {estimator}", facts, counts)]
     for i, (stage, share) in enumerate(zip(fit.stages, fit.close_calls, strict=True)):
@@ -50,6 +53,7 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
         "Each stage's standard errors include the estimation of the later stages.",
         "The regime's mean is estimated from the data that chose its rules, so it is "
         "optimistic where effects are near 0.",
+        *censoring_notes(spec),
     ]
     return Report(
         tables,

@@ -14,14 +14,14 @@ from miwols._diagnostics.overlap import overlap_table
 from miwols._diagnostics.sensitivity import sensitivity_table
 from miwols._errors import MIWOLSError, check_alpha, explain_keywords
 from miwols._formula.parse import caller_namespace
-from miwols._results.averages import AverageResults
+from miwols._results.survival import SurvivalResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class DiagnosticResults(AverageResults):
+class DiagnosticResults(SurvivalResults):
     """Balance, overlap, specification and sensitivity, as tables and plots."""
 
     @explain_keywords
@@ -44,7 +44,8 @@ class DiagnosticResults(AverageResults):
         -------
         DataFrame
             ``smd``, ``variance_ratio`` (treated over control) and ``ks``, each with
-            the endings ``_before`` and ``_after``.
+            the endings ``_before`` and ``_after``. With censoring, the weights
+            include its own, and ``smd_lost`` compares the rows lost with those seen.
 
         Notes
         -----
@@ -65,6 +66,8 @@ class DiagnosticResults(AverageResults):
             ``nobs``; the propensities' range, ``p_min`` to ``p_max``; Kish's
             ``effective_size``; ``max_weight``; and ``top5_share``, the share of the
             group's weight in its five heaviest rows. The pattern ``all`` is first.
+            With censoring, the weights include its own, and there are the rows
+            ``lost`` and the ``max_censoring_weight``.
         """
         return overlap_table(self._fit)
 

@@ -66,8 +66,10 @@ class MIWOLSResults(DiagnosticResults):
 
     @property
     def resid(self) -> pd.Series:
-        """The outcome less ``fittedvalues``, unweighted."""
-        return self._per_row(self._fit.solution.resid.value)
+        """The outcome less ``fittedvalues``, unweighted; NaN if it is unseen."""
+        return self._per_row(
+            self._spec.outcome.where_seen(self._fit.solution.resid.value)
+        )
 
     @property
     def propensity(self) -> pd.Series | None:
@@ -79,7 +81,7 @@ class MIWOLSResults(DiagnosticResults):
     @property
     def weights(self) -> pd.Series:
         """
-        Each row's balancing weight, times its sample weight if there are any.
+        Each row's balancing weight, times any sample and censoring weights.
 
         For G-estimation this is ``abs(z - p)``, and for AIPW the inverse probability.
         """

@@ -1,6 +1,7 @@
 """What a summary says."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from miwols._inference.averages import on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
 from miwols._inference.support import support_notes, support_of
+from miwols._results.assumptions import assumptions
 from miwols._results.tables import Report, Table
 from miwols._study.selection import Selection
 from miwols._study.specification import Specification
@@ -36,12 +38,15 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         facts.insert(
             1, ("Family", f"{outcome.family.name}, {outcome.family.link} link")
         )
+    if outcome.times is not None:
+        facts.insert(1, ("Horizon", outcome.times.horizon_text))
     if outcome.exposure is not None:
         facts.insert(2, ("Exposure", outcome.exposure_column or "given for each row"))
     counts = [
         ("Rows used", selection.used),
         ("Rows treated", treatment.treated_rows),
         ("Rows dropped", selection.offered - selection.used),
+        *censoring_counts(spec),
         ("Effective sample size", None),
         ("  of the treated", fit.value("effective sizes")[1]),
         ("  of the controls", fit.value("effective sizes")[0]),
@@ -49,7 +54,9 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     title = title or f"{estimator.title}: effect of {treatment.name} on {outcome.name}"
     tables, notes = [facts_table(title, facts, counts)], assumptions(fit)
     if outcome.family.is_linear:
-        measure = "risk difference" if outcome.is_binary else "difference in means"
+        measure = (
+            "risk difference" if outcome.is_binary else f"difference in {outcome.noun}s"
+        )
         kind = "Blip: the" if estimator.reports_coefficients else "Average"
         heading = f"{kind} causal effect ({measure})"
     else:
@@ -76,7 +83,7 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     if outcome.family.link == "logit":
         scales["odds_ratio"] = "odds ratio"
     contrasts = {name: on_scale(means, scale) for scale, name in scales.items()}
-    names = [f"{noun} if {spec.treatment.name} = {v}" for v in spec.treatment.levels]
+    names = [f"{noun} if {spec.treatment.arm_name(arm)}" for arm in (0, 1)]
     numbers = np.vstack([e.columns(alpha) for e in (means[:2], *contrasts.values())])
     rows = [
         (name, *_aligned(row[:4]), "" if i < 2 else _p_value(row[4]))
@@ -114,6 +121,24 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
         ("Weighting", fit.estimator.weighting_text),
         ("Covariance", ", ".join(parts)),
         ("Missing data", fit.spec.selection.missing),
+        *_censoring_facts(fit.spec),
+    ]
+
+
+def _censoring_facts(spec: Specification) -> list[tuple[str, str]]:
+    if spec.outcome.times is None:
+        return [] if spec.censoring is None else [("Censoring", "logistic weights")]
+    model = "Kaplan-Meier" if spec.censoring is None else "Cox"
+    return [("Censoring", f"{model} weights, by arm")]
+
+
+def censoring_counts(spec: Specification) -> list[tuple[str, int]]:
+    outcome = spec.outcome
+    if outcome.times is None:
+        return [] if spec.censoring is None else [("Outcomes missing", outcome.lost)]
+    return [
+        ("Events by horizon", outcome.times.events),
+        ("Censored before it", outcome.lost),
     ]
 
 
@@ -123,11 +148,8 @@ def facts_table(
     right = [
         (f"{name}:", "" if value is None else f"{value:.0f}") for name, value in counts
     ]
-    right += [("", "")] * (len(facts) - len(right))
-    rows = [
-        (f"{name}:", text, *more)
-        for (name, text), more in zip(facts, right, strict=True)
-    ]
+    left = [(f"{name}:", text) for name, text in facts]
+    rows = [a + b for a, b in zip_longest(left, right, fillvalue=("", ""))]
     return Table(rows, "lllr", title)
 
 
@@ -196,58 +218,3 @@ def missing_table(selection: Selection) -> list[Table]:
     if selection.answered != selection.used:
         title += f", in the {selection.answered} rows with an outcome and a treatment"
     return [Table(rows, "lrr", title, ["", "missing", "share"])] if rows else []
-
-
-def assumptions(fit: Fit) -> list[str]:
-    """State what must hold for the effect to be causal, and what it averages."""
-    spec, weighting = fit.spec, fit.estimator.weighting
-    needs = ["no unmeasured confounding"]
-    if spec.partial:
-        needs = [
-            "no unmeasured confounding given the confounders and their missingness "
-            "(mSITA)",
-            "the unseen values have no bearing on the treatment (CIT) or none on the "
-            "outcome (CIO)",
-        ]
-    is_linear = spec.outcome.family.is_linear
-    needs.append("everyone could have been in either arm (positivity)")
-    if not (weighting.uses_propensity if is_linear else spec.has_propensity):
-        needs.append("the outcome model is right: without weights it is singly robust")
-    else:
-        needs.append("the treatment model or the outcome model is right")
-        if spec.known_propensity is not None:
-            needs = ["the propensities given are the true ones"]
-    if fit.estimator.reports_coefficients:
-        needs.append(
-            "the blip is right" + ", for its own coefficients" * (not is_linear)
-        )
-    if len(needs) > 1:
-        needs[-1] = f"and {needs[-1]}"
-    notes = [f"Assumptions: {'; '.join(needs)}."]
-    over = weighting.population
-    if is_linear and spec.has_constant_blip and over not in (None, "all"):
-        kind = (
-            "overlap-weighted average"
-            if over == "overlap"
-            else f"average in the {over}"
-        )
-        notes.append(f"If the effect varies between people, this is its {kind}.")
-    if is_linear and spec.outcome.is_binary:
-        notes.append(
-            "The outcome is 0 or 1, and this linear model may fit risks outside that "
-            'range. For risks and their ratios, use family="binomial".'
-        )
-    if spec.outcome.exposure is not None:
-        notes.append(
-            "Rates are events over time at risk. If that time differs between the "
-            "arms, put its logarithm in the treatment model."
-        )
-    if spec.selection.missing == "drop" and any(spec.selection.missing_counts.values()):
-        notes.append("The estimate describes the complete cases, who may be unusual.")
-    if spec.selection.missing == "pattern":
-        notes.append("The working models have their own coefficients in each pattern.")
-    if spec.selection.sample_weights is not None:
-        notes.append(
-            "Sample weights apply to both models, the averages and the covariance."
-        )
-    return notes

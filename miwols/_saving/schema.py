@@ -34,6 +34,7 @@ from miwols._saving.privacy import without_tables
 from miwols._study.outcome import Outcome
 from miwols._study.selection import Selection
 from miwols._study.specification import Specification
+from miwols._study.times import Times
 from miwols._study.treatment import Treatment
 from miwols._typing import Array
 
@@ -140,7 +141,12 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
     used = (factor for design in spec.designs for factor in design.factors)
     factors = list(dict.fromkeys([spec.treatment.factor, *used]))
     places = {factor: i for i, factor in enumerate(factors)}
-    roles = {"free": spec.free, "blip": spec.blip, "treatment": spec.propensity}
+    roles = {
+        "free": spec.free,
+        "blip": spec.blip,
+        "treatment": spec.propensity,
+        "censoring": spec.censoring,
+    }
     return {
         "outcome": {
             "name": spec.outcome.name,
@@ -149,6 +155,9 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
             "family": spec.outcome.family.name,
             "exposure": _per_row(spec.outcome.exposure, has_rows),
             "exposure_column": spec.outcome.exposure_column,
+            "seen": _per_row(spec.outcome.seen, has_rows),
+            "lost": spec.outcome.lost,
+            "times": spec.outcome.times and _write_times(spec.outcome.times, has_rows),
         },
         "treatment": {
             "factor": 0,
@@ -185,19 +194,23 @@ def _read_stage(
     sample = selection.sample
     pool = [read_factor(sample, **factor) for factor in factors]
     built = [_read_design(pool, len(sample), **design) for design in designs]
+    free, blip, propensity, censoring = _read_roles(
+        **{role: built[i] for role, i in roles.items()}
+    )
     return Specification(
         selection,
         _read_outcome(**outcome),
         _read_treatment(pool, **treatment),
-        *_read_roles(**{role: built[i] for role, i in roles.items()}),
+        free,
+        blip,
+        propensity,
         known_propensity,
         confounders,
         partial,
         has_constant_blip,
-        built[roles["free"]].spans_constant
-        if spans_constant is None
-        else spans_constant,
+        free.spans_constant if spans_constant is None else spans_constant,
         _read_notes(notes),
+        censoring,
     )
 
 
@@ -209,8 +222,33 @@ def _read_outcome(
     family: str = "gaussian",
     exposure: Array | None = None,
     exposure_column: str | None = None,
+    seen: Array | None = None,
+    lost: int = 0,
+    times: Record | None = None,
 ) -> Outcome:
-    return Outcome(name, values, is_binary, FAMILIES[family], exposure, exposure_column)
+    return Outcome(
+        name,
+        values,
+        is_binary,
+        FAMILIES[family],
+        exposure,
+        exposure_column,
+        seen,
+        lost,
+        None if times is None else Times(**times),
+    )
+
+
+def _write_times(times: Times, has_rows: bool) -> Record:
+    return {
+        "name": times.name,
+        "time": _per_row(times.time, has_rows),
+        "status": _per_row(times.status, has_rows),
+        "horizon": times.horizon,
+        "in_days": times.in_days,
+        "cause": times.cause,
+        "events": times.events,
+    }
 
 
 def _read_treatment(
@@ -220,9 +258,13 @@ def _read_treatment(
 
 
 def _read_roles(
-    *, free: Design, blip: Design, treatment: Design | None = None
-) -> tuple[Design, Design, Design | None]:
-    return free, blip, treatment
+    *,
+    free: Design,
+    blip: Design,
+    treatment: Design | None = None,
+    censoring: Design | None = None,
+) -> tuple[Design, Design, Design | None, Design | None]:
+    return free, blip, treatment, censoring
 
 
 def _write_factor(factor: Factor, has_rows: bool) -> Record:

@@ -1,6 +1,6 @@
 """The outcome, its family and any exposure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,20 @@ from statsmodels.genmod import families
 
 from miwols._data.codes import code_notes
 from miwols._data.columns import Column
-from miwols._data.labels import answer
+from miwols._data.labels import ANSWERS, answer, yes_or_no
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_option, count, listing
+from miwols._estimators.follow_up import EVENT, filled, is_known, value_by
 from miwols._formula.design import check_magnitude
 from miwols._formula.evaluate import numbers_of, single_column
 from miwols._formula.factors import column_notes
-from miwols._formula.parse import Expression
+from miwols._formula.formulas import Formulas
 from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR, Family
 from miwols._numerics.fitted import Fitted
+from miwols._study.times import Times, read_times
+from miwols._study.treatment import Treatment
 from miwols._typing import Array
 
-_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 PREDICTIONS = "mean", "linear", "var_unscaled"
 STATSMODELS_FAMILIES = {
     "gaussian": families.Gaussian,
@@ -33,7 +35,9 @@ class Outcome:
     """
     The outcome in the rows used, and the kind of model that it gets.
 
-    `exposure_column` names the exposure, if it is a column of the data.
+    `exposure_column` names the exposure, if it is a column of the data. With a
+    censoring model, `seen` marks the rows that have an outcome. The `lost` others
+    have stand-in values.
     """
 
     name: str
@@ -42,6 +46,9 @@ class Outcome:
     family: Family = LINEAR
     exposure: Array | None = None
     exposure_column: str | None = None
+    seen: Array | None = None
+    lost: int = 0
+    times: Times | None = None
 
     @property
     def is_risk(self) -> bool:
@@ -52,7 +59,22 @@ class Outcome:
         """What its mean is called."""
         if self.exposure is not None:
             return "rate"
-        return "risk" if self.is_binary else "mean"
+        mean = "mean" if self.times is None else "restricted mean"
+        return "risk" if self.is_binary else mean
+
+    def where_seen(self, values: Array) -> Array:
+        return values if self.seen is None else np.where(self.seen, values, np.nan)
+
+    @property
+    def events(self) -> Array | None:
+        """Mark the rows with an event, if it is the events that carry information."""
+        if self.times is not None:
+            return (self.times.status == EVENT) & (
+                self.times.time <= self.times.horizon
+            )
+        if self.is_risk:
+            return self.values
+        return None if self.family.is_linear else self.values > 0
 
     def predicted(self, eta: Array, rows: Sample, exposure: Any, which: str) -> Array:
         """Give one of PREDICTIONS, from some rows' linear predictor."""
@@ -72,14 +94,57 @@ class Outcome:
 
 
 def read_outcome(
-    expression: Expression,
+    formulas: Formulas,
     sample: Sample,
+    treatment: Treatment,
     family: Any,
     exposure: Any,
+    horizon: Any,
     notes: list[Note],
 ) -> Outcome:
-    name, chosen = expression.name, _choose_family(family)
-    y = _numbers(single_column(expression, sample, "outcome", {}), chosen)
+    name, chosen = formulas.outcome.name, _choose_family(family)
+    if formulas.surv is not None:
+        if chosen.takes_exposure or exposure is not None:
+            raise MIWOLSError(
+                "Surv() gives the restricted mean, or with family='binomial' the risk. "
+                "For a rate, fit the event with family='poisson' and exposure=."
+            )
+        times = read_times(formulas.surv, sample, treatment, horizon, notes)
+        is_risk = chosen is BINOMIAL or times.cause is not None
+        y = value_by(times.time, times.status, times.horizon, is_risk)
+        seen = is_known(times.time, times.status, times.horizon)
+        _check(name, y[seen], chosen)
+        return Outcome(
+            name, y, is_risk, chosen, None, None, seen, int((~seen).sum()), times
+        )
+    if horizon is not None:
+        raise MIWOLSError(
+            "horizon= is for a time to an event. Write the outcome as Surv(time, died)."
+        )
+    seen = ~sample.missing(formulas.outcome.variables)
+    if not all(seen[treatment.z == arm].any() for arm in (0, 1)):
+        raise MIWOLSError(
+            f"The outcome {name!r} is missing in all of an arm. Check it."
+        )
+    y = _numbers(single_column(formulas.outcome, sample, "outcome", {}), chosen)
+    _check(name, y, chosen)
+    notes += column_notes(formulas.outcome, sample)
+    outcome = Outcome(name, y, is_binary(y), chosen)
+    if formulas.censoring is not None:
+        every = np.zeros(len(seen))
+        every[seen] = y
+        outcome = replace(
+            outcome, values=filled(every, seen), seen=seen, lost=len(seen) - len(y)
+        )
+    if exposure is None:
+        return outcome
+    column = exposure if isinstance(exposure, str) else None
+    at_risk = read_exposure(sample, exposure, chosen)
+    notes += code_notes(Column(column or "exposure", "number", at_risk))
+    return replace(outcome, exposure=at_risk, exposure_column=column)
+
+
+def _check(name: str, y: Array, chosen: Family) -> None:
     if y.min() == y.max():
         raise MIWOLSError(
             f"The outcome {name!r} is {y[0]:g} in every row used, so "
@@ -94,13 +159,6 @@ def read_outcome(
             f"family={chosen.name!r} needs {chosen.needs}, but the outcome {name!r} "
             f"has {count(len(outside), 'other value')}, such as {outside[0]:g}. {cure}."
         )
-    notes += column_notes(expression, sample)
-    if exposure is None:
-        return Outcome(name, y, is_binary(y), chosen)
-    column = exposure if isinstance(exposure, str) else None
-    times = read_exposure(sample, exposure, chosen)
-    notes += code_notes(Column(column or "exposure", "number", times))
-    return Outcome(name, y, is_binary(y), chosen, times, column)
 
 
 def is_binary(values: Array) -> bool:
@@ -149,10 +207,10 @@ def _numbers(column: Column, family: Family) -> Array:
     if column.as_numbers() is not None:
         return numbers_of(column)
     labels = column.as_labels()
-    answers = [_ANSWERS.get(answer(level)) for level in labels.levels]
-    if family is BINOMIAL and None not in answers:
-        return np.array(answers, dtype=float)[labels.values]
-    if None not in answers:
+    answers, values = [ANSWERS.get(answer(v)) for v in labels.levels], yes_or_no(labels)
+    if values is not None and family is BINOMIAL:
+        return values
+    if values is not None:
         cure = "For a yes/no outcome, give family='binomial'"
     elif len(answers) == 2 or (any(answers) and len(answers) < 6):
         event = labels.levels[answers.index(1) if 1 in answers else 0]

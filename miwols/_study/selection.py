@@ -51,12 +51,12 @@ def select_rows(
             "further people. To take each row once, give one True or False per row."
         )
         notes.append(Note(text, warns=True))
-    responses = tuple(
+    responses = tuple(dict.fromkeys(name for f in stages for name in f.required))
+    confounders = tuple(
         dict.fromkeys(
-            name for f in stages for name in (*f.outcome.columns, *f.treatment.columns)
+            name for f in stages for name in (*f.confounders, *f.censoring_columns)
         )
     )
-    confounders = tuple(dict.fromkeys(name for f in stages for name in f.confounders))
     if missing == "raise" and (gaps := _gaps(sample, (*responses, *confounders))):
         raise MIWOLSError(
             f"missing='raise', and values are missing in {gaps}. Use missing="
@@ -64,6 +64,9 @@ def select_rows(
         )
 
     if gaps := _gaps(sample, responses):
+        first = stages[0]
+        can_weight = first.surv is None and first.censoring is None
+        can_weight = can_weight and bool(sample.partial(first.outcome.columns))
         sample = sample.take(~sample.missing(responses))
         _require_rows(
             sample,
@@ -74,6 +77,8 @@ def select_rows(
             f"Dropped {count(offered - len(sample))} with a missing outcome or "
             f"treatment, which the method does not cover: {gaps}."
         )
+        if can_weight:
+            text += " To weight for missing outcomes instead, give censoring='~ terms'."
         notes.append(Note(text, warns=True))
     answered = len(sample)
     counts = {name: int(sample.column(name).missing.sum()) for name in confounders}

@@ -19,6 +19,7 @@ from miwols._formula.parse import Term
 from miwols._formula.split import by_pattern
 from miwols._formula.terms import Coder, DesignColumn
 from miwols._numerics.fitted import Fitted
+from miwols._study.censoring import censoring_design, censoring_model
 from miwols._study.outcome import Outcome, read_outcome
 from miwols._study.selection import Selection
 from miwols._study.treatment import Treatment, read_treatment
@@ -28,7 +29,7 @@ from miwols._typing import Array
 @dataclass(frozen=True, eq=False)
 class Specification:
     """
-    The responses and the three designs, on the rows used.
+    The responses and the designs, on the rows used.
 
     `partial` lists the confounders that are missing in some of those rows. After
     remove_data, every per-row array is empty and `arrays` is None.
@@ -46,6 +47,7 @@ class Specification:
     has_constant_blip: bool
     spans_constant: bool
     notes: tuple[Note, ...]
+    censoring: Design | None = None
     arrays: Problem | None = None
 
     def with_arrays(self) -> "Specification":
@@ -60,7 +62,12 @@ class Specification:
             model = Known(z, weights, self.known_propensity)
         outcome, bases = self.outcome, (self.free.basis, self.blip.basis)
         problem = Problem(
-            Fitted(outcome.values), outcome.family, model, *bases, np.arange(len(z))
+            Fitted(outcome.values),
+            outcome.family,
+            model,
+            *bases,
+            np.arange(len(z)),
+            censoring=censoring_model(outcome, self.censoring, z, weights),
         )
         if outcome.exposure is not None:
             problem = replace(problem, exposure=outcome.exposure)
@@ -108,7 +115,7 @@ class Specification:
 
     @property
     def designs(self) -> list[Design]:
-        every = (self.free, self.propensity, self.blip)
+        every = (self.free, self.propensity, self.blip, self.censoring)
         return list(dict.fromkeys(design for design in every if design is not None))
 
     @property
@@ -149,12 +156,15 @@ def specify(
     propensity: Any = None,
     family: Any = None,
     exposure: Any = None,
+    horizon: Any = None,
 ) -> Specification:
     """Check the columns and build the designs."""
     sample = selection.sample
     notes = [*selection.notes, *formulas.notes]
     treatment = read_treatment(formulas.treatment, sample, treated, notes)
-    outcome = read_outcome(formulas.outcome, sample, family, exposure, notes)
+    outcome = read_outcome(
+        formulas, sample, treatment, family, exposure, horizon, notes
+    )
     known = None if propensity is None else _read_known(sample, propensity, formulas)
 
     coder = Coder(sample)
@@ -183,6 +193,7 @@ def specify(
     else:
         free = design(written + added, "treatment-free model", len(blip.columns))
         modelled = design(coder.columns(terms), "treatment model", 0) if terms else None
+    censoring = censoring_design(formulas, coder, own)
     spec = Specification(
         selection,
         outcome,
@@ -196,6 +207,7 @@ def specify(
         is_constant(blip),
         free.spans_constant,
         tuple(dict.fromkeys((*notes, *coder.notes, *own))),
+        censoring,
     )
     _check_names(spec)
     return spec.with_arrays()

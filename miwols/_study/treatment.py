@@ -48,6 +48,9 @@ class Treatment:
     def name(self) -> str:
         return self.factor.name
 
+    def arm_name(self, arm: int) -> str:
+        return f"{self.name} = {self.levels[arm]}"
+
     @property
     def z(self) -> Array:
         return self.factor.values.astype(float)

@@ -18,7 +18,13 @@ from scipy import special
 
 import miwols
 from miwols.simulation import Scenario, run_study, simulate
-from tests.helpers import make_two_stages, model, nhefs_model, two_stage_models
+from tests.helpers import (
+    make_times,
+    make_two_stages,
+    model,
+    nhefs_model,
+    two_stage_models,
+)
 
 REPS = int(os.environ.get("REPS", 2000))
 HC2 = {"cov_type": "HC2", "use_t": True}
@@ -243,6 +249,67 @@ def support():
         )
 
 
+def true_times():
+    """Give make_times's effects by time 8: the restricted mean, and the risk ratio."""
+    rng = np.random.default_rng(0)
+    c, x = (
+        rng.uniform(-1.7, 1.7, 10**7),
+        rng.normal(size=10**7) * (rng.random(10**7) > 0.3),
+    )
+    scales = 10 * np.exp(-0.6 * c - 0.4 * x + [[0], [0.4]])
+    risks = -np.expm1(-8 / scales)
+    return np.diff((scales * risks).mean(axis=1)).item(), np.divide(
+        *risks.mean(axis=1)[::-1]
+    )
+
+
+def censored(seed, truths):
+    data, found = make_times(1000, seed), []
+    for censoring, method in ("c", "abs"), ("c", "aipw"), (None, "abs"):
+        options = {
+            "outcome": "Surv(time, status > 0)",
+            "horizon": 8,
+            "censoring": censoring,
+        }
+        mean, risk = (
+            model(data, "c + x", method, family=family, **options).fit()
+            for family in (None, "binomial")
+        )
+        tables = mean.average_effect(augment=True), risk.average_effect(scale="ratio")
+        for table, truth, link in zip(tables, truths, (float, np.log), strict=True):
+            error = link(table.estimate.item()) - link(truth)
+            found.append([error, covers(table[["ci_lower", "ci_upper"]], truth)[0]])
+    return found
+
+
+def dropped(seed):
+    """Who is lost depends on v, which bears on the outcome and is in no other model."""
+    rng = np.random.default_rng(seed)
+    c, v, noise = rng.normal(size=(3, 1000))
+    z = rng.binomial(1, special.expit(0.5 * c))
+    seen = rng.random(1000) < special.expit(1.5 - z + 0.7 * v)
+    data = pd.DataFrame({"y": c + z + v + noise, "c": c, "v": v, "z": z})
+    fits = (
+        model(data.assign(y=data.y.where(seen)), "c", censoring=t).fit()
+        for t in ("v", None)
+    )
+    return [[res.params["z"] - 1, covers(res.conf_int()[-1:], 1)[0]] for res in fits]
+
+
+def censoring():
+    """Bias and coverage when censoring depends on a covariate, n = 1,000."""
+    truths = true_times()
+    names = itertools.product(
+        ["abs, Cox", "AIPW, Cox", "abs, by arm"], ["mean", "ratio"]
+    )
+    for found, index in [
+        (repeat(censored, REPS, truths), list(map(str, names))),
+        (repeat(dropped, REPS), ["weighted", "dropped"]),
+    ]:
+        table = pd.DataFrame(found.mean(axis=0), index, ["bias", "coverage"])
+        print(truths, table.assign(sd=found[:, :, 0].std(axis=0)).round(4), sep="\n")
+
+
 def regime(seed, correct):
     data, stages = make_two_stages(1000, seed), two_stage_models(*correct)
     built = miwols.RegimeModel.from_formula("y", data, stages=stages)
@@ -359,6 +426,7 @@ def main():
         ratios,
         augmenting,
         support,
+        censoring,
         regimes,
         first_stage,
         nonregular,

@@ -100,6 +100,33 @@ def by_hc2(data):
     return res.params["acei_arb"], res.bse["acei_arb"]
 
 
+def with_times(data):
+    """Add distinct times that follow the outcome, with censoring that follows age."""
+    rng = np.random.default_rng(0)
+    time = rng.exponential(data.egfr.clip(lower=10) / 10)
+    end = rng.exponential(np.where(data.age == data.age.iloc[0], 10, 20))
+    return data.assign(time=np.minimum(time, end), died=time <= end)
+
+
+def by_kaplan_meier(data, censoring=None):
+    import miwols
+
+    terms = " + ".join(confounders(data))
+    res = miwols.MIWOLSModel.from_formula(
+        f"Surv(time, died) ~ {terms}",
+        data,
+        treatment=f"acei_arb ~ {terms}",
+        horizon=8,
+        censoring=censoring,
+    ).fit()
+    str(res.summary())
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_cox(data):
+    return by_kaplan_meier(data, " + ".join(confounders(data)))
+
+
 def by_bootstrap(data):
     res = miwols_model(data).fit(
         "bootstrap", {"reps": 1000, "seed": 0, "progress": False}
@@ -128,16 +155,18 @@ def work(name, path, repeats):
     )
 
 
-def race(title, rows, continuous, names, repeats):
+def race(title, rows, continuous, names, repeats, times=False):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.pickle"
         # In a child, since a process inherits its parent's peak memory.
-        call(f"make_data({rows}, {continuous}).to_pickle({str(path)!r})")
+        made = f"make_data({rows}, {continuous})"
+        call(f"{'with_times' * times}({made}).to_pickle({str(path)!r})")
         found = {
             n: json.loads(call(f"work({n!r}, {str(path)!r}, {repeats})")) for n in names
         }
     table = pd.DataFrame(found).T
-    np.testing.assert_allclose(table.estimate, table.estimate["miwols"], rtol=1e-6)
+    if not times:
+        np.testing.assert_allclose(table.estimate, table.estimate["miwols"], rtol=1e-6)
     table["time_ratio"] = table.seconds / table.seconds["miwols"]
     table["best_ratio"] = table.best / table.best["miwols"]
     table["memory_ratio"] = table.peak_gb / table.peak_gb["miwols"]
@@ -161,6 +190,7 @@ def main():
         )
         large = race(title, 10 * ROWS, continuous, ours, repeats)
         print(f"Growth\n{(large[columns] / base.loc[ours, columns]).round(1)}")
+    race("Times", ROWS, False, ["miwols", "kaplan_meier", "cox"], repeats, times=True)
     small = race("Categorical", 500, False, ["miwols", "statsmodels", "bootstrap"], 10)
     ratio = small.seconds["statsmodels"] / (small.seconds["bootstrap"] / 1000)
     print(

@@ -1,0 +1,56 @@
+"""Read ``Surv(time, status, cause=)`` on the left of a formula."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+from miwols._errors import MIWOLSError
+from miwols._formula.constants import run
+from miwols._formula.parse import Expression, Parser, columns_of
+from miwols._formula.syntax import sides
+
+
+@dataclass(frozen=True, eq=False)
+class Surv:
+    """A time, how it ended, and the code that counts as the event if several can."""
+
+    name: str
+    time: Expression
+    status: Expression | None
+    cause: Any
+
+    @property
+    def parts(self) -> tuple[Expression, ...]:
+        return (self.time,) if self.status is None else (self.time, self.status)
+
+    @property
+    def as_outcome(self) -> Expression:
+        """What stands for it where only its name and its columns matter."""
+        return Expression(self.name, "", columns_of([self.parts]))
+
+
+def read_surv(parser: Parser, formula: Any) -> Surv | None:
+    try:
+        [source] = sides(formula)[0]
+        call = ast.parse(source, mode="eval").body
+    except (ValueError, SyntaxError, AttributeError):  # The parser will say which.
+        return None
+    if not (isinstance(call, ast.Call) and getattr(call.func, "id", "") == "Surv"):
+        return None
+    given = dict(zip(["time", "status", "extra"], call.args, strict=False))
+    given |= {
+        {"event": "status"}.get(str(k.arg), str(k.arg)): k.value for k in call.keywords
+    }
+    if "time" not in given or not given.keys() <= {"time", "status", "cause"}:
+        raise MIWOLSError(
+            f"Cannot read {source!r}. Write Surv(time, event), or Surv(time, status, "
+            "cause=2) for competing events. Time runs from the treatment, so delayed "
+            "entry and intervals are not supported."
+        )
+    codes = {role: ast.unparse(node) for role, node in given.items()}
+    try:
+        cause = run(codes.get("cause", "None"), parser.namespace)
+    except Exception as error:
+        raise MIWOLSError(f"In {source!r}, cause must be one of the codes.") from error
+    status = parser.resolve(codes["status"]) if "status" in codes else None
+    return Surv(source, parser.resolve(codes["time"]), status, cause)

@@ -1,0 +1,81 @@
+"""What a summary says must be true."""
+
+from miwols._inference.fit import Fit
+from miwols._study.specification import Specification
+
+
+def assumptions(fit: Fit) -> list[str]:
+    """State what must hold for the effect to be causal, and what it averages."""
+    spec, weighting = fit.spec, fit.estimator.weighting
+    needs = ["no unmeasured confounding"]
+    if spec.partial:
+        needs = [
+            "no unmeasured confounding given the confounders and their missingness "
+            "(mSITA)",
+            "the unseen values have no bearing on the treatment (CIT) or none on the "
+            "outcome (CIO)",
+        ]
+    is_linear = spec.outcome.family.is_linear
+    needs.append("everyone could have been in either arm (positivity)")
+    if not (weighting.uses_propensity if is_linear else spec.has_propensity):
+        needs.append("the outcome model is right: without weights it is singly robust")
+    else:
+        needs.append("the treatment model or the outcome model is right")
+        if spec.known_propensity is not None:
+            needs = ["the propensities given are the true ones"]
+    if fit.estimator.reports_coefficients:
+        needs.append(
+            "the blip is right" + ", for its own coefficients" * (not is_linear)
+        )
+    if len(needs) > 1:
+        needs[-1] = f"and {needs[-1]}"
+    notes = [f"Assumptions: {'; '.join(needs)}."]
+    notes += censoring_notes(spec)
+    over = weighting.population
+    if is_linear and spec.has_constant_blip and over not in (None, "all"):
+        kind = (
+            "overlap-weighted average"
+            if over == "overlap"
+            else f"average in the {over}"
+        )
+        notes.append(f"If the effect varies between people, this is its {kind}.")
+    if is_linear and spec.outcome.is_binary:
+        notes.append(
+            "The outcome is 0 or 1, and this linear model may fit risks outside that "
+            'range. For risks and their ratios, use family="binomial".'
+        )
+    if spec.outcome.exposure is not None:
+        notes.append(
+            "Rates are events over time at risk. If that time differs between the "
+            "arms, put its logarithm in the treatment model."
+        )
+    if spec.selection.missing == "drop" and any(spec.selection.missing_counts.values()):
+        notes.append("The estimate describes the complete cases, who may be unusual.")
+    if spec.selection.missing == "pattern":
+        notes.append("The working models have their own coefficients in each pattern.")
+    if spec.selection.sample_weights is not None:
+        notes.append(
+            "Sample weights apply to both models, the averages and the covariance."
+        )
+    return notes
+
+
+def censoring_notes(spec: Specification) -> list[str]:
+    outcome, notes = spec.outcome, []
+    if outcome.lost:
+        given = "the arm" + " and the censoring terms" * (spec.censoring is not None)
+        # A time's weight depends on the time itself, so no outcome model excuses it.
+        needed = "must be right"
+        if outcome.times is None:
+            needed = "must be right too, unless the outcome model is and has its terms"
+        notes.append(
+            f"Given {given}, who is lost must be unrelated to the outcome. The "
+            f"censoring model {needed}."
+        )
+    elif outcome.seen is not None:
+        notes.append("Every outcome is seen, so the censoring weights are all 1.")
+    if outcome.times is not None and outcome.times.cause is not None:
+        notes.append(
+            "The risk is the cumulative incidence, with other events competing."
+        )
+    return notes

@@ -1,0 +1,108 @@
+"""The part of the results about a time to an event."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._diagnostics.curves import curve_plot
+from miwols._errors import MIWOLSError, check_alpha, check_option, explain_keywords
+from miwols._estimators.means import POPULATIONS
+from miwols._inference.curves import default_times, risk_table
+from miwols._inference.estimate import ESTIMATE_COLUMNS
+from miwols._results.averages import AverageResults
+from miwols._study.times import Times, check_reach
+from miwols._typing import Population
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class SurvivalResults(AverageResults):
+    """Adjusted survival curves."""
+
+    @explain_keywords
+    def survival(
+        self, times: Any = None, *, over: Population = "all", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """
+        Give each arm's adjusted survival curve, or a cause's cumulative incidence.
+
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            Durations, if the data's times are. By default 0, the events' times up
+            to the horizon (at most 60 of them) and the horizon.
+        over, alpha : optional
+            As in `average_effect`.
+
+        Returns
+        -------
+        DataFrame
+            By time and arm, the columns of `effects` and the number of rows
+            ``at_risk``. The intervals are pointwise, and formed on the logit scale.
+            ``p_value`` is NaN, since no value of a curve is a null hypothesis.
+
+        Notes
+        -----
+        Each time has a doubly robust fit of its own, for the risk by then. So a curve
+        can rise a little where it should fall, or pass 0 or 1.
+        """
+        check_alpha(alpha)
+        check_option("over", over, POPULATIONS)
+        own, treatment = self._times(), self._spec.treatment
+        if times is None:
+            points = default_times(own)[0]
+        else:
+            given = [times] if np.ndim(times) == 0 else times
+            points = np.array([own.number(time, "Each of times") for time in given])
+        if not len(points):
+            raise MIWOLSError("times is empty. Give at least one time.")
+        check_reach(
+            own.time, own.status, treatment, points.max(), "Give earlier times."
+        )
+        values = risk_table(self._fit, points, over, alpha)
+        if own.cause is None:
+            values[:, [0, 2, 3]] = 1 - values[:, [0, 3, 2]]
+        values[:, 4] = np.nan
+        labels = pd.to_timedelta(points, "D") if own.in_days else points
+        index = pd.MultiIndex.from_product(
+            [labels, treatment.levels], names=["time", treatment.name]
+        )
+        at_risk = own.at_risk(treatment.z, points).ravel()
+        table = pd.DataFrame(values, index, ESTIMATE_COLUMNS).assign(at_risk=at_risk)
+        return table.rename_axis(columns=f"{own.curve}, population: {over}")
+
+    @explain_keywords
+    def plot_survival(
+        self, *, over: Population = "all", alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """
+        Draw the curves of `survival` up to the horizon.
+
+        Parameters
+        ----------
+        over, alpha : optional
+            As in `average_effect`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With pointwise bands, and each arm's number at risk under the axis.
+        """
+        table = self.survival(over=over, alpha=alpha)
+        return curve_plot(table, self._spec, self._times(), over, alpha, ax)
+
+    def _times(self) -> Times:
+        if self._spec.outcome.times is None:
+            raise MIWOLSError(
+                "Survival curves need a time as the outcome. Fit a formula such as "
+                "'Surv(time, event) ~ age', with horizon=."
+            )
+        self._spec.require_rows()
+        return self._spec.outcome.times

@@ -1,0 +1,180 @@
+"""A time to an event: its codes, its unit and its horizon."""
+
+import datetime
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.columns import Column
+from miwols._data.labels import yes_or_no
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._estimators.follow_up import CENSORED, COMPETING, EVENT, reach
+from miwols._formula.evaluate import numbers_of, single_column
+from miwols._formula.factors import column_notes
+from miwols._formula.surv import Surv
+from miwols._study.treatment import Treatment
+from miwols._typing import Array
+
+_DURATIONS = datetime.timedelta, np.timedelta64
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """
+    Each row's time and status, and the `events` by the horizon.
+
+    `in_days` says that the times were durations. `cause` is the event's code, if
+    other events compete with it.
+    """
+
+    name: str
+    time: Array
+    status: Array
+    horizon: float
+    in_days: bool
+    cause: Any
+    events: int
+
+    @property
+    def horizon_text(self) -> str:
+        return f"{self.horizon:g}{' days' * self.in_days}"
+
+    @property
+    def curve(self) -> str:
+        return "survival" if self.cause is None else "cumulative incidence"
+
+    def at_risk(self, z: Array, times: Array) -> Array:
+        """Count the rows still followed at each time, with a column for each arm."""
+        arms = (np.sort(self.time[z == arm]) for arm in (0, 1))
+        return np.column_stack([len(own) - np.searchsorted(own, times) for own in arms])
+
+    def number(self, value: Any, role: str) -> float:
+        """Read a horizon or another time, which must be of the data's own kind."""
+        return _number(value, role, self.in_days)
+
+
+def read_times(
+    surv: Surv, sample: Sample, treatment: Treatment, horizon: Any, notes: list[Note]
+) -> Times:
+    time, in_days = _read_time(single_column(surv.time, sample, "time", {}))
+    status = np.full(len(time), EVENT, np.int8)
+    if surv.status is not None:
+        status[:] = _read_status(
+            surv, single_column(surv.status, sample, "status", {}), notes
+        )
+    notes += [note for part in surv.parts for note in column_notes(part, sample)]
+    advice = _advice(time, treatment.z, in_days)
+    if horizon is None:
+        raise MIWOLSError(
+            f"{surv.name} needs a horizon: the time up to which the mean or the risk "
+            f"is taken. Choose it from your question. {advice}"
+        )
+    end = _number(horizon, "horizon", in_days)
+    if not end > 0:
+        raise MIWOLSError(f"horizon must be positive, not {horizon!r}. {advice}")
+    check_reach(time, status, treatment, end, advice)
+    if not (events := int(((status == EVENT) & (time <= end)).sum())):
+        raise MIWOLSError(
+            f"{surv.name} has no events by the horizon, {end:g}. Check the status and "
+            "the horizon's unit."
+        )
+    return Times(surv.time.name, time, status, end, in_days, surv.cause, events)
+
+
+def check_reach(
+    time: Array, status: Array, treatment: Treatment, end: float, cure: str
+) -> None:
+    last = reach(time, status, treatment.z)
+    if end > last.min():
+        raise MIWOLSError(
+            f"Follow-up in the arm {treatment.levels[last.argmin()]!r} ends at "
+            f"{last.min():g}, so nothing is known of it at {end:g}. {cure}"
+        )
+
+
+def _advice(time: Array, z: Array, in_days: bool) -> str:
+    latest = min(np.quantile(time[z == arm], 0.9, method="lower") for arm in (0, 1))
+    unit = 10.0 ** (np.floor(np.log10(latest or 1)) - 1)
+    value = f"{np.floor(latest / unit) * unit:g}"
+    written = f"pd.Timedelta(days={value})" if in_days else value
+    return f"At horizon={written}, a tenth of each arm or more is still followed."
+
+
+def _number(value: Any, role: str, in_days: bool) -> float:
+    if in_days and isinstance(value, _DURATIONS):
+        value = pd.Timedelta(value) / pd.Timedelta(days=1)
+    elif in_days or isinstance(value, (bool, *_DURATIONS)):
+        value = None
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+        kind = "a number in the times' own unit"
+        if in_days:
+            kind = "a duration like the times, as in pd.Timedelta(days=365)"
+        raise MIWOLSError(f"{role} must be {kind}, and not negative.")
+    return float(value)
+
+
+def _read_time(column: Column) -> tuple[Array, bool]:
+    if in_days := column.kind == "date":
+        if not all(isinstance(level, _DURATIONS) for level in column.levels):
+            raise MIWOLSError(
+                f"The time {column.name!r} holds dates. Give the time since treatment, "
+                "as in Surv(end - start, event)."
+            )
+        days = pd.to_timedelta(list(column.levels)) / pd.Timedelta(days=1)
+        time = np.asarray(days)[column.values]
+    else:
+        # As typed, or a float32 time of 0.1 would be past a horizon of 0.1.
+        time = numbers_of(column.as_typed())
+    if negative := int((time < 0).sum()):
+        raise MIWOLSError(
+            f"The time {column.name!r} is negative in {count(negative)}. Correct "
+            "those, or leave them out with subset= if follow-up had not yet begun."
+        )
+    return time, in_days
+
+
+def _read_status(surv: Surv, column: Column, notes: list[Note]) -> Array:
+    name, labels = column.name, column.as_labels()
+    codes = column.as_numbers()
+    if codes is None and (codes := yes_or_no(labels)) is None:
+        raise MIWOLSError(
+            f"The status {name!r} holds the labels {listing(labels.levels)}. Name the "
+            f"event, as in Surv({surv.time.name}, {name} == {labels.levels[-1]!r}). "
+            "For competing events, code them 1, 2, ... with 0 for censored."
+        )
+    levels = np.unique(codes)
+    shown = listing((f"{level:g}" for level in levels), quote=False)
+    if (levels < 0).any() or (levels % 1).any():
+        raise MIWOLSError(
+            f"The status {name!r} has the values {shown}. It must be 0 for censored "
+            "and a whole number for an event. The time comes first in Surv()."
+        )
+    last = f"{levels[-1]:g}"
+    if surv.cause is None:
+        if levels[-1] <= 1:
+            return codes
+        cure = f"For competing events, name one, as in cause={last}"
+        if levels[0] > 0:
+            cure = f"If {levels[0]:g} means censored, as R allows"
+            cure += f", write Surv({surv.time.name}, {name} == {last})"
+        else:
+            cure += f"; to count any event, write Surv({surv.time.name}, {name} > 0)"
+        raise MIWOLSError(
+            f"The status {name!r} has the codes {shown}, not 0 and 1. {cure}."
+        )
+    if not isinstance(surv.cause, numbers.Real) or surv.cause not in levels[levels > 0]:
+        raise MIWOLSError(
+            f"cause={surv.cause!r} is not an event in {name!r}, whose codes are "
+            f"{shown}. Only 0 means censored."
+        )
+    if levels[0] > 0:
+        text = (
+            f"The status {name!r} has no 0, so nobody counts as censored, and every "
+            f"code but {surv.cause} competes. If one means censored, recode it as 0."
+        )
+        notes.append(Note(text, warns=True))
+    return np.select([codes == 0, codes == surv.cause], [CENSORED, EVENT], COMPETING)
