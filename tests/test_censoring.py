@@ -191,6 +191,17 @@ def test_a_level_with_no_outcome_warns(holes, family, censoring):
         )
 
 
+@pytest.mark.parametrize("method", ["abs", "gest", "aipw"])
+def test_unseen_rows_do_not_hide_a_separation(holes, method):
+    # Every seen row with a large v has an event, but the unseen ones lie on both sides.
+    holes["v"] = np.where(holes.d.isna(), holes.c / 20, holes.d * (holes.c > 1))
+    res = fit(
+        holes, "b + v", method, censoring="c", treatment="z ~ c", **FAMILIES["binomial"]
+    )
+    assert "no finite estimate for v" in text(res)
+    assert_allclose(res.fittedvalues[holes.v == 1], 1)
+
+
 def test_extreme_weights_warn(frame):
     frame.loc[(frame.b == 1) & (frame.index > 12), "y"] = np.nan
     with pytest.warns(MIWOLSWarning, match=r"censoring weights reach \d\d"):

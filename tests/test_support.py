@@ -73,7 +73,7 @@ def test_the_coverage_that_it_states_is_true():
 def test_a_small_group_is_named_with_a_cure_that_works(frame, method):
     frame["size"] = np.where(np.arange(400) < 12, "tiny", "large")
     built = model(frame, "c", method)
-    with pytest.warns(MIWOLSWarning, match=r"for 'tiny' cannot be trusted.*HC2"):
+    with pytest.warns(MIWOLSWarning, match=r"for size = 'tiny' cannot be trusted.*HC2"):
         built.fit().average_effect(by="size", augment=True)
     with pytest.warns(MIWOLSWarning, match="'tiny' in arm 0"):
         built.fit().potential_outcomes(by="size")
@@ -118,7 +118,7 @@ def test_rounding_error_gives_no_p_value(frame, level, constant, options):
     with pytest.warns(MIWOLSWarning) as caught:
         res = model(data, "g", blip="g").fit(**options)
         table = res.average_effect(by="g")
-    assert any(f"no p-value for '{level}'" in str(w.message) for w in caught)
+    assert any(f"no p-value for g = '{level}'" in str(w.message) for w in caught)
     assert table.p_value.isna().tolist() == [name == level for name in table.index]
     assert res.effects().p_value.isna().equals(frame.g == level)
     assert np.isnan(res.t_test("z" if level == "a" else "z + z:g[T.b]").pvalue)

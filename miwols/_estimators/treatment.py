@@ -28,7 +28,7 @@ class SeparationError(MIWOLSError):
         self.direction = direction
 
     def __str__(self) -> str:
-        return "The treatment model has complete separation."
+        return "The treatment model has complete separation. Use fewer terms in it."
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,7 +92,8 @@ class Poisson(Bounded):
     takes_exposure = True
 
     def mean(self, eta: Fitted) -> Fitted:
-        mean = np.exp(eta.value)
+        # Past a separation the other arm's mean may be infinite, which this stands for.
+        mean = np.exp(np.minimum(eta.value, 150))
         return eta.chain(mean, mean)
 
     def variance(self, mean: Array) -> Array:

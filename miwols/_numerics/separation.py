@@ -44,6 +44,7 @@ def start_at_maximum(
     rows = np.flatnonzero(~weightless)
     first = whole.on(rows) if weightless.any() else whole
     coef, separated[rows] = _fit(family, first, y[rows], weights[rows], offset[rows])
+    informs = ~weightless
     if weightless.any():
         rows, null = np.flatnonzero(weightless), decompose(first.design).null_space
         own, known = _exact_product(design[rows], null), design[rows] @ coef
@@ -52,11 +53,10 @@ def start_at_maximum(
             data = y[rows], np.ones(len(rows)), offset[rows] + known[is_open]
             extra, separated[rows] = _fit(family, Basis.of(own[is_open]), *data)
             coef = coef + null @ extra
-        variance = family.misfit(y, offset + design @ coef)[1]
-        separated |= weightless & (variance < np.exp(-LIMIT / 2) * family.unit(y))
+            informs[rows] = True
     parts = slices(basis.design.shape[1] for basis in bases)
     if separated.any() or not whole.identified.all():
-        bases = narrowed_to(bases, design, ~separated)
+        bases = narrowed_to(bases, design, informs & ~separated)
     return Start([coef[part] for part in parts], bases, separated)
 
 

@@ -42,7 +42,7 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
         tables.append(table)
     heading = f"Mean of {spec.outcome.name}"
     tables.append(estimate_table(heading, VALUE_ROWS, first.estimate("value"), alpha))
-    tables += missing_table(spec.selection)
+    tables += missing_table(spec)
     is_weighted = regime.estimator.weighting.uses_propensity
     models = "one of its two models" if is_weighted else "its outcome model"
     notes = [

@@ -46,8 +46,8 @@ def assumptions(fit: Fit) -> list[str]:
         )
     if spec.outcome.exposure is not None:
         notes.append(
-            "Rates are events over time at risk. If that time differs between the "
-            "arms, put its logarithm in the treatment model."
+            "Rates are events over time at risk. They are doubly robust only if the "
+            "treatment does not affect that time. If it ends at the event, use Surv()."
         )
     if spec.selection.missing == "drop" and any(spec.selection.missing_counts.values()):
         notes.append("The estimate describes the complete cases, who may be unusual.")

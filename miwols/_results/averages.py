@@ -187,9 +187,12 @@ class AverageResults(EffectResults):
             chosen = np.eye(len(averages[0].value))[:, shown]
             pairs = zip(statistics, averages, strict=True)
             found = [assess(fit, s.influence() @ chosen, e[shown]) for s, e in pairs]
+        prefix = f"{index.name} = " if index.name else ""
         arms = [f" in arm {level!r}" for level in self._spec.treatment.levels]
         names = [
-            f"{label!r}{arm}" for label in index for arm in ([""] if scale else arms)
+            f"{prefix}{label!r}{arm}"
+            for label in index
+            for arm in ([""] if scale else arms)
         ]
         emit(support_notes(fit.covariance, names, np.vstack(found)))
         return averages, index, groups

@@ -13,7 +13,6 @@ from miwols._inference.fit import Fit
 from miwols._inference.support import support_notes, support_of
 from miwols._results.assumptions import assumptions
 from miwols._results.tables import Report, Table
-from miwols._study.selection import Selection
 from miwols._study.specification import Specification
 from miwols._typing import Array
 
@@ -70,7 +69,7 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     if fit.causal.start:
         heading = "Treatment-free terms: for adjustment only, not causal"
         tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
-    tables += missing_table(selection)
+    tables += missing_table(spec)
     return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
 
 
@@ -115,6 +114,8 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
     if weighting.uses_propensity:
         is_estimated = fit.spec.propensity or weighting.uses_share
         weights = "estimated" if is_estimated else "known"
+    if fit.spec.outcome.lost:
+        weights = "estimated"
     parts = [covariance.name, *covariance.details(weights)]
     parts += filter(None, [covariance.size_text])
     return [
@@ -206,8 +207,9 @@ def _limit_names(alpha: float) -> tuple[str, str]:
     return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
-def missing_table(selection: Selection) -> list[Table]:
+def missing_table(spec: Specification) -> list[Table]:
     """Tabulate each confounder's missing share, if there are confounders."""
+    selection = spec.selection
     counts = {name: n for name, n in selection.missing_counts.items() if n}
     if complete := len(selection.missing_counts) - len(counts):
         counts[f"({'other' if counts else 'all'} confounders: {complete})"] = 0
@@ -216,5 +218,8 @@ def missing_table(selection: Selection) -> list[Table]:
     ]
     title = "Missing confounder values"
     if selection.answered != selection.used:
-        title += f", in the {selection.answered} rows with an outcome and a treatment"
+        needed = (
+            "an outcome and a treatment" if spec.censoring is None else "a treatment"
+        )
+        title += f", in the {selection.answered} rows with {needed}"
     return [Table(rows, "lrr", title, ["", "missing", "share"])] if rows else []

@@ -376,8 +376,8 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
     return {
         "cov_type": fit.covariance.key or fit.covariance.name,
         "covariance": covariance,
-        "values": fit.values,
-        "spreads": fit.spreads,
+        "values": dict(fit.values),
+        "spreads": dict(fit.spreads),
         "degrees": degrees,
         "notes": _write_notes(fit.notes),
         "recorded_weights": recorded,
