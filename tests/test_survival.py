@@ -198,6 +198,8 @@ def test_the_bootstrap_refits_the_hazard_and_the_curves(cohort):
         for s in bootstrap.seeds
     ]
     assert_allclose(res.bootstrap_draws, [r.params for r in again], rtol=1e-7)
+    parallel = res.model.fit("bootstrap", {"reps": 3, "seed": 0, "n_jobs": 2})
+    assert_allclose(parallel.survival(6), res.survival(6))
     curves = [r.survival([6, 30]).estimate for r in again]
     assert_allclose(res.survival([6, 30]).std_err, np.std(curves, axis=0, ddof=1))
 

@@ -19,7 +19,8 @@ from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import Logistic
 from miwols._formula.design import Design, build
 from miwols._inference.estimate import Estimate, estimate_frame
-from miwols._inference.fit import AVERAGES, Fit
+from miwols._inference.fit import Fit
+from miwols._inference.statistics import AVERAGES
 from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Statistic

@@ -1,6 +1,6 @@
 """A specification, an estimator and a covariance: the numbers behind the results."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
@@ -9,30 +9,17 @@ import numpy as np
 
 from miwols._errors import MIWOLSError, NoRowsError, Note, emit, listing
 from miwols._estimators.base import Estimator
-from miwols._estimators.means import POPULATIONS, SCALES, arms, difference
+from miwols._estimators.means import POPULATIONS, SCALES
 from miwols._estimators.outcome import BlipError
 from miwols._estimators.problem import Solution
 from miwols._estimators.treatment import SeparationError
-from miwols._estimators.weightings import effective_size
 from miwols._inference.covariance import Covariance
 from miwols._inference.estimate import Estimate
 from miwols._inference.sandwich import under
+from miwols._inference.statistics import ROUNDING, Extras, Statistics, by_group, named
 from miwols._numerics.influence import Influence, Statistic
-from miwols._numerics.linalg import column_norms
 from miwols._study.specification import Specification
 from miwols._typing import Array, Population
-
-Statistics = Callable[[Solution], Sequence[Statistic]]
-Extras = Mapping[str, Callable[[Solution], Statistic]]
-# A standard error below this share of the spread of the outcome is rounding error.
-_ROUNDING = 1e-9
-# The kinds of average, each a function of a solution, a population and a mask.
-AVERAGES: dict[str, Callable[..., Statistic]] = {
-    "blip": partial(difference, augment=False),
-    "difference": partial(difference, augment=True),
-    "arms": partial(arms, augment=True),
-    "modelled arms": partial(arms, augment=False),
-}
 
 
 @dataclass(eq=False)
@@ -138,7 +125,7 @@ class Fit:
 
     def statistics(self, names: Sequence[str]) -> Statistics:
         """Give a function that computes named statistics, free of formula work."""
-        return partial(_named, self.estimator, self.default_kind, self.extras, names)
+        return partial(named, self.estimator, self.default_kind, self.extras, names)
 
     def value(self, name: str) -> Array:
         if name not in self.values:
@@ -170,10 +157,10 @@ class Fit:
         if name in ("parameters", "outcome model"):
             floor[: -len(of_blip)] *= not self.estimator.reports_coefficients
             floor[-len(of_blip) :] = np.multiply(
-                of_blip, of_mean if self.has_linear_effects else _ROUNDING
+                of_blip, of_mean if self.has_linear_effects else ROUNDING
             )
         else:
-            floor[SCALES["ratio"] :] = _ROUNDING
+            floor[SCALES["ratio"] :] = ROUNDING
         found = self.covariance.estimate(statistic, spread, self.spec.shape)
         return replace(found, floor=floor)
 
@@ -194,17 +181,6 @@ class Fit:
     def name_of(self, kind: str, over: Population) -> str:
         return f"{'default' if kind == self.default_kind else kind} {over}"
 
-    @staticmethod
-    def by_group(kind: str, over: Population, groups: Array) -> Statistics:
-        """Give a function that averages within each row's numbered group."""
-
-        def averages(solution: Solution) -> list[Statistic]:
-            local = groups[solution.problem.rows]
-            masks = (local == group for group in range(groups.max() + 1))
-            return [AVERAGES[kind](solution, over, mask) for mask in masks]
-
-        return averages
-
     def augmentation(self, over: Population, groups: Array | None = None) -> Array:
         """Give a row for each group: what augmenting adds, and its quick error."""
         name = f"augmentation {over}"
@@ -212,7 +188,7 @@ class Fit:
             return self.values[name]
         codes = np.zeros(len(self.spec.sample), int) if groups is None else groups
         sandwich, less = self.covariance.plain(), np.array([[1], [-1]])
-        kinds = (self.by_group(kind, over, codes) for kind in ("difference", "blip"))
+        kinds = (by_group(kind, over, codes) for kind in ("difference", "blip"))
         rows = []
         for pair in zip(*(averages(self.solution) for averages in kinds), strict=True):
             both = Statistic.stack(*pair)
@@ -247,42 +223,6 @@ class Fit:
     def blip(self) -> Estimate:
         """The coefficients that give each row's effect from the blip design."""
         return self._parameters[-len(self.spec.blip.columns) :]
-
-
-def _named(
-    estimator: Estimator,
-    default: str,
-    extras: Extras,
-    names: Sequence[str],
-    solution: Solution,
-) -> list[Statistic]:
-    def statistic(name: str) -> Statistic:
-        if name == "parameters":
-            if not solution.problem.blip.identified.all():
-                raise MIWOLSError("The replicate lacks a level of the blip.")
-            return estimator.statistic(solution)
-        if name == "outcome model":
-            return solution.coef
-        if name == "effective sizes":
-            problem = solution.problem
-            weights = solution.balancing * problem.sample_weights
-            sizes = [
-                effective_size(weights * arm) for arm in (1 - problem.z, problem.z)
-            ]
-            return Statistic(np.array(sizes), Influence)
-        if name == "precision":  # That of a mean, then a multiple for each blip term.
-            y, blip = solution.problem.y.value, solution.problem.blip.design
-            least = _ROUNDING * y.std() + 1e-14 * np.abs(y).max()
-            each = np.sqrt(len(y)) / column_norms(blip)
-            return Statistic(
-                np.append(least / np.mean(solution.problem.exposure), each), Influence
-            )
-        if name in extras:
-            return extras[name](solution)
-        kind, over = name.rsplit(" ", 1)
-        return AVERAGES[default if kind == "default" else kind](solution, over)
-
-    return [statistic(name) for name in names]
 
 
 def _replicate(

@@ -10,9 +10,10 @@ import numpy as np
 
 from miwols._errors import MIWOLSError, Note, check_option
 from miwols._inference.bootstrap import Bootstrap
-from miwols._inference.fit import Fit, Statistics
+from miwols._inference.fit import Fit
 from miwols._inference.options import COVARIANCES, choose_covariance
 from miwols._inference.sandwich import under
+from miwols._inference.statistics import Statistics
 from miwols._inference.support import support_notes, support_of
 from miwols._inference.troubles import checked
 from miwols._regimes.backward import Induction

@@ -19,6 +19,7 @@ from miwols._errors import (
 from miwols._estimators.means import POPULATIONS
 from miwols._inference.averages import choose_average, on_scale, place_of, undefined
 from miwols._inference.estimate import Estimate, estimate_frame
+from miwols._inference.statistics import by_group
 from miwols._inference.support import assess, support_notes, support_of
 from miwols._results.effects import EffectResults
 from miwols._typing import Array, Population, Scale
@@ -176,14 +177,14 @@ class AverageResults(EffectResults):
             averages = [fit.average(over, kind)]
         else:
             groups, index = read_grouping(self._spec.sample, by)
-            averages = fit.estimates(fit.by_group(kind, over, groups))
+            averages = fit.estimates(by_group(kind, over, groups))
         if len(empty := index[[np.isnan(average.value[0]) for average in averages]]):
             warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
         shown = slice(2) if scale is None else place_of(averages[0], scale)
         if groups is None:
             found = [support_of(fit, fit.name_of(kind, over))[shown]]
         else:
-            statistics = fit.by_group(kind, over, groups)(fit.solution)
+            statistics = by_group(kind, over, groups)(fit.solution)
             chosen = np.eye(len(averages[0].value))[:, shown]
             pairs = zip(statistics, averages, strict=True)
             found = [assess(fit, s.influence() @ chosen, e[shown]) for s, e in pairs]
