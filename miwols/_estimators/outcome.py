@@ -1,5 +1,7 @@
 """Fit the outcome model with given instruments: ``W = [u B, v P]``."""
 
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution, outcome_design
 from miwols._numerics.basis import Basis
-from miwols._numerics.equations import solve
+from miwols._numerics.equations import System, solve
 from miwols._numerics.families import Bounded
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import ConvergenceError
@@ -32,18 +34,38 @@ class BlipError(MIWOLSError):
         return "A blip term cannot be estimated."
 
 
+class _Doubt(Exception):
+    """The equations are near singular without the rows that have no weight."""
+
+    @classmethod
+    def throw(cls) -> None:
+        raise cls
+
+
 def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Solution:
     """Solve ``W.T @ (c (y - mean)) = 0``, where c is the censoring weight."""
     c = problem.censoring.weights
     u, v, balancing = c * u, c * v, times(balancing, c.value)
     bases, weights = [problem.free, problem.blip], problem.sample_weights
     unbalanced = _is_weightless(balancing)
+
+    def solved(u: Fitted, start: Any, diagnose: Callable[[], Any]) -> System:
+        def equations(*predictors: Fitted) -> tuple[Fitted, Sequence[Fitted]]:
+            return problem.residual(*predictors), (u, v)
+
+        return solve(equations, bases, weights, start=start, diagnose=diagnose)
+
+    start, separated = None, np.zeros(len(weights), dtype=bool)
     if unbalanced.any():
+        # Rows with no weight at all, as censored ones, usually need no special care.
+        if problem.family.is_linear and not balancing[unbalanced].any():
+            with contextlib.suppress(_Doubt):
+                system = solved(u, None, _Doubt.throw)
+                return Solution(problem, balancing, system[0], system[1], separated)
         _check_blip(problem, ~unbalanced)
     weightless = (
         unbalanced & _is_weightless(u.value) if unbalanced.any() else unbalanced
     )
-    start, separated = None, np.zeros(len(weights), dtype=bool)
     try:
         if isinstance(problem.family, Bounded):
             found = _maximum(problem, problem.family, weights * u.value, weightless)
@@ -53,13 +75,7 @@ def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Sol
             bases[0] = free if free is bases[0] else _without_unseen(free, c.value)
             floor = _FLOOR * np.mean(weights * u.value) / weights
             u = Fitted(np.maximum(u.value, floor), u.slopes)
-        system = solve(
-            lambda *predictors: (problem.residual(*predictors), (u, v)),
-            bases,
-            weights,
-            start=start,
-            diagnose=lambda: _check_blip(problem, ~unbalanced),
-        )
+        system = solved(u, start, lambda: _check_blip(problem, ~unbalanced))
     except ConvergenceError:
         raise MIWOLSError(
             "The outcome model did not converge. The terms may predict the outcome "

@@ -74,7 +74,10 @@ class Units:
         return df[inverse.ravel()]
 
     def _of(self, influence: Influence, contrasts: Array, is_exact: bool) -> Array:
-        if len(contrasts) <= influence.width**2:
+        is_few = len(contrasts) <= influence.width**2
+        if is_few and not is_exact and self.groups is None:
+            return self._rough(influence @ contrasts.T)
+        if is_few:
             parts = np.array_split(contrasts, -(-len(contrasts) // 32))
             found = (self.traces(loadings(influence @ c.T), is_exact) for c in parts)
             return np.hstack(list(found))
@@ -89,6 +92,21 @@ class Units:
             pairs = _pairs(contrasts[rows] @ root.T)
             out[:, rows] = pairs @ first, np.einsum("ij,ij->i", pairs @ second, pairs)
         return out
+
+    def _rough(self, influence: Influence) -> Array:
+        """Give the traces of G's diagonal part alone, a block of rows at a time."""
+
+        def adjusted(model: Residuals) -> Array:
+            ones = np.ones((len(model.values), 1))
+            return model.noise * self.adjust(model, ones)[:, 0]
+
+        found = np.zeros((2, influence.width))
+        for u in influence.where(lambda model: model.kind == "outcome").blocks(
+            adjusted
+        ):
+            squares = u**2
+            found += squares.sum(axis=0), np.einsum("ij,ij->j", squares, squares)
+        return found
 
     def traces(self, a: Loadings, is_exact: bool = True) -> Array:
         """Give the traces of G and of its square, for each column of the loadings."""

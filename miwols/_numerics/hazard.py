@@ -3,8 +3,8 @@ The cumulative hazard of censoring within strata, with each row's influence on i
 
 With no terms it is minus the log of Kaplan and Meier's estimate. With terms it is
 Cox's model with Breslow's ties. Any other ending comes before a censoring at the same
-time, so it leaves that risk set. In order of falling time each risk set is a prefix,
-and every sum is a running total.
+time, so it leaves that risk set. Rows are added up by the last time at which they are
+at risk, and a sum over a risk set is then a running total.
 """
 
 from collections.abc import Sequence
@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence, Residuals, Scaled, Scores
-from miwols._numerics.linalg import cross, take_rows
+from miwols._numerics.linalg import column_norms, cross, slices, take_rows
 from miwols._typing import Array
 
 _MAX_STEPS, _MANY_ROWS = 100, 32_768
@@ -25,42 +26,70 @@ _FLAT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class _Stratum:
+class _Slots:
     """
-    One stratum's rows, latest first, with `x` centred and a row for each term.
+    Each stratum's span of slots: one for its start, then its censoring times in order.
 
-    The risk set of the i-th of its censoring `times` is the rows before ``ends[i]``.
-    Row j is in those from ``first[j]`` on.
+    For each row, `outlasted` is the last slot before its own time and `last` is the
+    last at which it is at risk. `counts` has the censorings in each slot.
     """
 
-    rows: Array
-    weights: Array
-    censored: Array
-    x: Array
+    spans: Sequence[slice]
     times: Array
-    ends: Array
-    first: Array
+    outlasted: Array
+    last: Array
     counts: Array
 
     @classmethod
-    def of(cls, hazard: "Hazard", member: Array) -> "_Stratum":
-        rows = np.flatnonzero(member)
-        rows = rows[np.lexsort((~hazard.censored[rows], -hazard.time[rows]))]
-        time, censored = hazard.time[rows], hazard.censored[rows]
-        weights, places = hazard.weights[rows], np.flatnonzero(censored)
-        ends = places[np.diff(time[places], append=-np.inf) < 0] + 1
-        first = np.cumsum(np.bincount(ends, minlength=len(rows) + 1))[:-1]
-        counts = np.bincount(first[places], weights[places], len(ends))
-        x = hazard.design.T.take(rows, axis=1)
-        x -= x.mean(axis=1, keepdims=True)
-        return cls(rows, weights, censored, x, time[ends - 1], ends, first, counts)
+    def of(cls, hazard: "Hazard") -> "_Slots":
+        time, censored = hazard.time, hazard.censored
+        members = [np.flatnonzero(hazard.strata == arm) for arm in (0, 1)]
+        times = [
+            np.append(-1, np.unique(time[rows[censored[rows]]])) for rows in members
+        ]
+        spans, outlasted = slices(map(len, times)), np.empty(len(time), np.intp)
+        for rows, own, span in zip(members, times, spans, strict=True):
+            outlasted[rows] = span.start + np.searchsorted(own, time[rows]) - 1
+        last, joined = outlasted + censored, np.concatenate(times)
+        counts = np.bincount(last, hazard.weights * censored, len(joined))
+        return cls(spans, joined, outlasted, last, counts)
+
+    def so_far(self, values: Array) -> Array:
+        return np.concatenate([values[span].cumsum(axis=0) for span in self.spans])
+
+    def from_then(self, slot: Array, scale: Array, matrix: Array) -> Array:
+        """For each slot, add up the scaled rows whose own `slot` is not earlier."""
+        totals = self._spread(slot, scale).T @ matrix
+        for span in self.spans:
+            backwards = totals[span][::-1]
+            np.cumsum(backwards, axis=0, out=backwards)
+        return totals
+
+    def residuals(self, censored: Array, risk: "_Risk", values: Array) -> Array:
+        """Give each row the values at its censoring, less their expectation."""
+        both = np.empty((2 * len(values), values.shape[1]))
+        both[: len(values)] = values
+        expected = np.multiply(values, risk.jumps[:, None], out=both[len(values) :])
+        for span in self.spans:
+            np.cumsum(expected[span], axis=0, out=expected[span])
+        parts = (
+            self._spread(self.last, censored * 1.0),
+            self._spread(self.last, -risk.relative),
+        )
+        return scipy.sparse.hstack(parts, "csr") @ both
+
+    def _spread(self, slot: Array, scale: Array) -> scipy.sparse.csr_array:
+        entries = scale, slot, np.arange(len(slot) + 1)
+        return scipy.sparse.csr_array(entries, (len(slot), len(self.times)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Risk:
-    """A stratum at some coefficients, with each row's risk and each time's jump."""
+    """The model at some linear predictor, with each row's risk and each time's jump."""
 
-    stratum: _Stratum
+    slots: _Slots
+    weights: Array
+    x: Array
     eta: Array
 
     @cached_property
@@ -69,69 +98,32 @@ class _Risk:
 
     @cached_property
     def size(self) -> Array:
-        return _up_to(self.stratum.weights * self.relative, self.stratum.ends)
+        own = self.weights * self.relative
+        return np.maximum(
+            self.slots.from_then(self.slots.last, own, np.ones(len(own))), 1e-300
+        )
 
     @cached_property
     def jumps(self) -> Array:
-        return self.stratum.counts / self.size
+        return self.slots.counts / self.size
 
     @cached_property
     def expected(self) -> Array:
         """How many censorings each row was expected to have."""
-        return self.relative * _onwards(self.jumps)[self.stratum.first]
+        return self.relative * self.slots.so_far(self.jumps)[self.slots.last]
 
     @cached_property
     def means(self) -> Array:
         """The terms' mean in each risk set."""
-        own = self.stratum
-        return _up_to(own.x * (own.weights * self.relative), own.ends) / self.size
-
-    @property
-    def loglike(self) -> float:
-        own = self.stratum
-        with np.errstate(divide="ignore"):  # A step that underflows is then halved.
-            below = own.counts @ np.log(self.size)
-        found = (own.weights * own.censored) @ (self.eta - self.eta.max()) - below
-        return float(found) if np.isfinite(found) else -np.inf
-
-    @property
-    def score(self) -> Array:
-        own = self.stratum
-        return own.x @ (own.weights * (own.censored - self.expected))
-
-    @property
-    def information(self) -> Array:
-        x, means, own = self.stratum.x.T, self.means.T, self.stratum
-        return cross(x, own.weights * self.expected, x) - cross(
-            means, own.counts, means
+        sums = self.slots.from_then(
+            self.slots.last, self.weights * self.relative, self.x
         )
-
-    def martingale(self, values: Array) -> Array:
-        """Integrate values at each time against each row's residual process."""
-        own = self.stratum
-        found = _onwards(values * self.jumps).take(own.first, axis=1)
-        found *= -self.relative
-        found[:, own.censored] += values.take(own.first[own.censored], axis=1)
-        return found
-
-
-def _up_to(values: Array, ends: Array) -> Array:
-    """Add up each prefix, along the last axis."""
-    totals = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values, axis=-1, out=totals[..., 1:])
-    return totals.take(ends, axis=-1)
-
-
-def _onwards(values: Array) -> Array:
-    """Add up from each place to the end of the last axis, with a final 0."""
-    totals = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values[..., ::-1], axis=-1, out=totals[..., -2::-1])
-    return totals
+        return np.divide(sums, self.size[:, None], out=sums)
 
 
 @dataclass(frozen=True, eq=False)
 class Hazard:
-    """The model, fitted when first needed. `design` may have no columns."""
+    """The model for strata 0 and 1, fitted when needed. `design` may be empty."""
 
     time: Array
     censored: Array
@@ -144,52 +136,79 @@ class Hazard:
         return Hazard(*parts, take_rows(self.design, rows))
 
     @cached_property
-    def _strata(self) -> list[_Stratum]:
-        members = (self.strata == s for s in np.unique(self.strata[self.censored]))
-        return [_Stratum.of(self, member) for member in members]
+    def _slots(self) -> _Slots:
+        return _Slots.of(self)
 
     @cached_property
-    def _fit(self) -> tuple[Array, list[_Risk], Array]:
-        """The coefficients, the strata at them, and their covariance."""
-        coef = np.zeros(self.design.shape[1])
-        if not (len(coef) and self._strata):
-            return coef, self._at(coef), np.diag(coef)
-        if len(self.time) > _MANY_ROWS:  # Start from a fit to every eighth row.
-            few = np.arange(0, len(self.time), 8)
-            start = self.on(few, self.weights[few])._fit[0]
-            coef = start if np.ptp(self.design @ start) < 15 else coef
-        risks, axes = self._at(coef), None
+    def _by_rows(self) -> Array:
+        return np.ascontiguousarray(self.design)
+
+    def _at(self, eta: Array) -> _Risk:
+        return _Risk(self._slots, self.weights, self._by_rows, eta)
+
+    @cached_property
+    def _fit(self) -> tuple[Array, _Risk, Array]:
+        """The coefficients, the model at them, and their covariance."""
+        design, weights = self.design, self.weights
+        coef, small = np.zeros(design.shape[1]), 1e-7
+        if not (len(coef) and self.censored.any()):
+            return coef, self._at(np.zeros(len(weights))), np.diag(coef)
+        if len(weights) > _MANY_ROWS:
+            # The last step leaves an error of about its square.
+            coef, small = self._start(), 1e-4
+        risk, axes = self._at(design @ coef), None
         for _ in range(_MAX_STEPS):
-            information = sum((risk.information for risk in risks), np.zeros(1))
+            information = cross(design, weights * risk.expected, design)
+            information -= cross(risk.means, self._slots.counts, risk.means)
             axes = self._axes(information) if axes is None else axes
             values, vectors = np.linalg.eigh(axes.T @ information @ axes)
             free = axes @ vectors[:, values > _FLAT]
             covariance = free / values[values > _FLAT] @ free.T
-            step = covariance @ sum(risk.score for risk in risks)
-            moved = self._at(coef + step)
-            largest = max(
-                np.ptp(a.eta - b.eta) for a, b in zip(moved, risks, strict=True)
-            )
-            while largest > 1 and _loglike(moved) < _loglike(risks) - 1e-9 * len(
-                self.time
+            step = covariance @ (self._residual(risk) @ design)
+            change = design @ step
+            while np.ptp(change) > 1 and self._is_worse(
+                self._at(risk.eta + change), risk
             ):
-                step, largest = step / 2, largest / 2
-                moved = self._at(coef + step)
-            coef, risks = coef + step, moved
-            if largest < 1e-7:
-                return coef, risks, covariance
+                step, change = step / 2, change / 2
+            coef, risk = coef + step, self._at(risk.eta + change)
+            if np.ptp(change) < small:
+                return coef, risk, covariance
         raise MIWOLSError(
             "The censoring model did not converge. Use fewer terms in censoring=, and "
             "check them for extreme values."
         )
 
-    def _at(self, coef: Array) -> list[_Risk]:
-        return [_Risk(stratum, coef @ stratum.x) for stratum in self._strata]
+    def _residual(self, risk: _Risk) -> Array:
+        return self.weights * (self.censored - risk.expected)
+
+    def _start(self) -> Array:
+        """Fit every eighth row, then take cheap steps with that fit's information."""
+        few = np.arange(0, len(self.time), 8)
+        coef, _, covariance = self.on(few, self.weights[few])._fit
+        eta, last = self.design @ coef, 2.0
+        if np.ptp(eta) > 15:
+            return 0 * coef
+        while last > 1e-4:
+            step = covariance @ (self._residual(self._at(eta)) @ self.design) / 8
+            change = self.design @ step
+            if np.ptp(change) > last / 2:
+                break
+            coef, eta, last = coef + step, eta + change, np.ptp(change)
+        return coef
+
+    def _is_worse(self, new: _Risk, old: _Risk) -> bool:
+        def loglike(risk: _Risk) -> float:
+            own = self.weights * self.censored @ (risk.eta - risk.eta.max())
+            return float(own - self._slots.counts @ np.log(risk.size))
+
+        is_lost = np.ptp(new.eta) > 500  # The smallest risks would underflow.
+        return is_lost or loglike(new) < loglike(old) - 1e-9 * len(self.time)
 
     def _axes(self, information: Array) -> Array:
         """Give directions of unit information, less those constant in each risk set."""
-        size = np.sqrt(np.einsum("ij,ij->j", self.design, self.design))
-        scale = np.sqrt(self.weights[self.censored].sum() / len(self.time)) * size
+        scale = column_norms(self.design) * np.sqrt(
+            np.mean(self.weights * self.censored)
+        )
         scale[scale == 0] = 1
         values, vectors = np.linalg.eigh(information / scale / scale[:, None])
         return (
@@ -199,77 +218,63 @@ class Hazard:
         )
 
     @cached_property
+    def _steps(self) -> Array:
+        """What each slot adds to the cumulative hazard."""
+        jumps = self._fit[1].jumps
+        if self.design.shape[1]:
+            return jumps
+        # If all who are left are censored, nobody remains to be given that weight.
+        return -np.log1p(-np.where(jumps < 1 - 1e-12, jumps, 0))
+
+    def before(self, horizon: float) -> Fitted:
+        """Give each row's cumulative hazard just before its end or the horizon."""
+        slots = self._slots
+        ends = [
+            s.start + np.searchsorted(slots.times[s], horizon) - 1 for s in slots.spans
+        ]
+        slot = np.minimum(slots.outlasted, np.take(ends, self.strata.astype(np.intp)))
+        total = self._fit[1].relative * slots.so_far(self._steps)[slot]
+        return Fitted(
+            total, {_Before(self, slot, total): 1.0} if self.censored.any() else {}
+        )
+
+    @cached_property
     def _residuals(self) -> Residuals:
         """The influence is worked out whole, so these are ones, with no leverage."""
         ones = np.ones(len(self.time))
         nothing = [Scaled(ones, np.zeros((len(ones), 1)))]
         return Residuals("propensity", ones, nothing, np.eye(1), nothing)
 
-    def _scores(self, parts: Sequence[Array], width: int) -> Scores:
-        """Put each stratum's columns back in the order of the rows."""
-        place = np.zeros(len(self.time), np.intp)
-        rows = np.concatenate([stratum.rows for stratum in self._strata])
-        place[rows] = 1 + np.arange(len(rows))
-        joined = np.hstack([np.zeros((width, 1)), *parts])
-        return Scores(self._residuals, self.weights, joined.take(place, axis=1).T)
-
     @cached_property
     def _cox_scores(self) -> Scores:
-        parts = [
-            r.stratum.x * (r.stratum.censored - r.expected) - r.martingale(r.means)
-            for r in self._fit[1]
-        ]
-        return self._scores(parts, self.design.shape[1])
-
-    def before(self, horizon: float) -> Fitted:
-        """Give each row's cumulative hazard just before its end or the horizon."""
-        total, starts = np.zeros(len(self.time)), []
-        for risk in self._fit[1]:
-            own = risk.stratum
-            until = np.minimum(self.time[own.rows], horizon)
-            starts.append(np.searchsorted(-own.times, -until, side="right"))
-            total[own.rows] = risk.relative * _onwards(self._steps(risk))[starts[-1]]
-        return Fitted(total, {_Before(self, starts, total): 1.0} if starts else {})
-
-    def _steps(self, risk: _Risk) -> Array:
-        if self.design.shape[1]:
-            return risk.jumps
-        # If all who are left are censored, nobody remains to be given that weight.
-        return -np.log1p(-np.where(risk.jumps < 1 - 1e-12, risk.jumps, 0))
+        return Scores(self._residuals, self._residual(self._fit[1]), self.design)
 
     def influence(self, source: "_Before", slope: Array, matrix: Array) -> Influence:
-        _, risks, covariance = self._fit
-        parts, gradient = [], np.zeros((len(covariance), matrix.shape[1]))
-        for risk, start in zip(risks, source.starts, strict=True):
-            own = risk.stratum
-            pull = matrix.T.take(own.rows, axis=1) * slope[own.rows]
-            later = np.searchsorted(start, np.arange(len(own.times)), side="right")
-            felt = _up_to(
-                pull * risk.relative, later
-            )  # By those who outlast each time.
-            if len(covariance):
-                gradient += cross(own.x.T, source.total[own.rows], pull.T)
-                gradient -= cross(risk.means.T, risk.jumps, felt.T)
-            else:
-                felt *= np.exp(self._steps(risk))
-            parts.append(risk.martingale(felt / risk.size))
-        width = matrix.shape[1]
-        found = {self._scores(parts, width): np.eye(width)}
+        """Give the influence on the sum of ``slope * source.total * matrix``."""
+        (_, risk, covariance), slots = self._fit, self._slots
+        # What a jump at each time does to the sum, through those who outlast it.
+        by_rows = self._by_rows if matrix is self.design else matrix
+        each = slots.from_then(source.slot, slope * risk.relative, by_rows)
+        each /= risk.size[:, None]
+        found = {}
         if len(covariance):
-            found[self._cox_scores] = covariance @ gradient
+            gradient = cross(self.design, slope * source.total, matrix)
+            loading = covariance @ (gradient - cross(risk.means, slots.counts, each))
+            each -= risk.means @ loading
+            found[self._cox_scores] = loading
+        else:
+            each *= np.exp(self._steps)[:, None]
+        rows = slots.residuals(self.censored, risk, each)
+        found[Scores(self._residuals, self.weights, rows)] = np.eye(matrix.shape[1])
         return Influence(found)
-
-
-def _loglike(risks: Sequence[_Risk]) -> float:
-    return sum(risk.loglike for risk in risks)
 
 
 @dataclass(frozen=True, eq=False)
 class _Before:
-    """The source of each row's `total`, summed from its place in `starts` on."""
+    """The source of each row's `total`, which is summed up to its `slot`."""
 
     hazard: Hazard
-    starts: Sequence[Array]
+    slot: Array
     total: Array
 
     def influence(self, slope: Array, matrix: Array) -> Influence:

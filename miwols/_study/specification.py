@@ -193,7 +193,15 @@ def specify(
     else:
         free = design(written + added, "treatment-free model", len(blip.columns))
         modelled = design(coder.columns(terms), "treatment model", 0) if terms else None
-    censoring = censoring_design(formulas, coder, own)
+    is_plain = not added and selection.missing != "pattern" and free.has_intercept
+    if (
+        formulas.surv
+        and is_plain
+        and _names(formulas.censoring or []) == _names(formulas.free) != [[]]
+    ):
+        censoring: Design | None = free
+    else:
+        censoring = censoring_design(formulas, coder, own)
     spec = Specification(
         selection,
         outcome,
