@@ -115,6 +115,18 @@ def test_a_large_fit_takes_the_shortcut_only_for_ample_df():
     assert_allclose(res.df_inference, [29_996, 2.0004], rtol=1e-4)
 
 
+@pytest.mark.parametrize("rare", [40, 150, 600])
+@pytest.mark.parametrize("weighting", ["abs", "ipw"])
+def test_the_shortcut_leaves_intervals_as_they_were(rare, weighting):
+    data = make_frame(20_001).assign(few=np.arange(20_001) < rare)
+    # One row more turns the shortcut on.
+    exact, short = (
+        model(rows, "few * c + x", weighting).fit("HC2", use_t=True).df_inference
+        for rows in (data[:-1], data)
+    )
+    assert_allclose(stats.t.ppf(0.975, short), stats.t.ppf(0.975, exact), rtol=1e-3)
+
+
 def test_cr2_adjusts_each_model_in_the_stack(frame):
     built = model(frame, "c + x", "ipw")
     res = built.fit("CR2", {"groups": UNEQUAL})

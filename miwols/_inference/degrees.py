@@ -18,8 +18,8 @@ from miwols._numerics.influence import EXACT_FIT, Influence, Residuals
 from miwols._numerics.linalg import gram_root, row_blocks
 from miwols._typing import Array
 
-# Past these rows and this df, the low-rank part is slow and moves no interval by 0.1%.
-_MANY_ROWS, _AMPLE_DF = 20_000, 2_000
+# Past these rows the low-rank part is slow, and is left out where the df are ample.
+_MANY_ROWS = 20_000
 # Each model's share of a, with a column per estimate, in units of the noise.
 Loadings = dict[Residuals, Array]
 Adjust = Callable[[Residuals, Array], Array]
@@ -70,8 +70,17 @@ class Units:
         for is_exact in (False, True) if rows > _MANY_ROWS else (True,):
             if len(wanted):
                 df[wanted] = ratio(*self._of(influence, distinct[wanted], is_exact))
-                wanted = wanted[df[wanted] < _AMPLE_DF]
+                wanted = wanted[df[wanted] < self._ample(influence)]
         return df[inverse.ravel()]
+
+    def _ample(self, influence: Influence) -> float:
+        """Give the df past which the low-rank part moves no interval by 0.1%."""
+        if self.groups is not None:
+            return 2_500
+        # It moves the df by a share of up to twice the leverage, and t by 1.2 / df.
+        models = influence.where(lambda model: model.kind == "outcome").by_model()
+        leverage = max((1 - model.slack.min() for model in models), default=0)
+        return max(2_500 * leverage, 100)
 
     def _of(self, influence: Influence, contrasts: Array, is_exact: bool) -> Array:
         is_few = len(contrasts) <= influence.width**2
