@@ -42,3 +42,28 @@ FITS = {
     ).fit("cluster", {"groups": "age"}, use_t=True),
     "known": lambda: build("sex", "gest", treatment="qsmk", propensity=0.2).fit("HC3"),
 }
+
+
+def lost(**options):
+    data = cohort().assign(wt82_71=lambda d: d.wt82_71.mask(d.index % 8 == 0))
+    options |= {"outcome": "wt82_71", "treatment": "qsmk ~ age", "censoring": "income"}
+    return model(data, "age + I(sex | race)", **options)
+
+
+# These add what format 2 can hold beyond format 1.
+MORE_FITS = {
+    "binomial": lambda: build(
+        "age + cholesterol", "att", outcome="death", family="binomial"
+    ).fit("CR2", {"groups": "age"}),
+    "rates": lambda: build(
+        "age", "gest", outcome="death", family="poisson", exposure="years"
+    ).fit("survey", {"strata": "education", "groups": "exercise"}),
+    "dropouts": lambda: lost().fit("cluster", {"groups": ["age", "smokeyrs"]}),
+    "times": lambda: build(
+        "age",
+        "aipw",
+        outcome="Surv(months - 12 * (1 - death) * w, death)",
+        horizon=90,
+        censoring="age",
+    ).fit(*BOOTSTRAP),
+}

@@ -134,7 +134,8 @@ def same_results(loaded, live, data):
     assert_allclose(loaded.params, live.params, rtol=1e-7)
     assert_allclose(loaded.bse, live.bse, rtol=1e-7)
     assert_allclose(loaded.predict(data), live.predict(data), rtol=1e-7)
-    assert_allclose(loaded.effects(data), live.effects(data), rtol=1e-6, atol=1e-12)
+    if live.cov_type != "CR2" or hasattr(loaded, "resid"):  # Their df need the rows.
+        assert_allclose(loaded.effects(data), live.effects(data), rtol=1e-6, atol=1e-12)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", miwols.MIWOLSWarning)
         for over in "all", "treated", "overlap":
@@ -156,6 +157,32 @@ def test_format_1_migrates_whole(name):
     # Saved again, with or without rows, it is in format 2.
     for again in loaded, round_trip(loaded), stripped(loaded):
         same_results(again, live, data[::7])
+
+
+@pytest.mark.filterwarnings("ignore::miwols.MIWOLSWarning")
+@pytest.mark.parametrize("name", saved.FITS | saved.MORE_FITS)
+def test_format_2_still_opens(name):
+    # Never regenerate this file: it stands for what users have on disk.
+    files = pickle.loads((DATA / "various_format_2.pickle").read_bytes())
+    live, data = (saved.FITS | saved.MORE_FITS)[name](), saved.cohort()
+    whole, bare = (pickle.loads(file) for file in files[name])
+    assert_allclose(whole.balance(), live.balance(), atol=1e-9)
+    assert_allclose(whole.resid, live.resid, atol=1e-7)
+    for loaded in whole, bare:
+        assert loaded.cov_kwds == live.cov_kwds
+        assert loaded.summary().tables[1].data == live.summary().tables[1].data
+        same_results(loaded, live, data[::7])
+
+
+def test_a_format_2_regime_still_opens():
+    files = pickle.loads((DATA / "various_format_2.pickle").read_bytes())
+    data = pd.read_csv(DATA / "two_stage.csv")
+    live = miwols.RegimeModel.from_formula("y", data, stages=STAGES).fit(
+        "HC2", use_t=True
+    )
+    for loaded in map(pickle.loads, files["regime"]):
+        assert_allclose(loaded.value(), live.value(), rtol=1e-7, atol=1e-12)
+        assert loaded.recommend(data).equals(live.recommend())
 
 
 def test_a_format_1_study_still_opens():
