@@ -69,7 +69,7 @@ def test_it_is_statsmodels_glm_with_the_combined_weights(holes, family):
     chance = sm.Logit(seen, terms).fit(disp=0).predict()
     assert_allclose(res.weights, np.abs(holes.z - res.propensity) * seen / chance)
     assert_allclose(res.propensity, fit(holes.assign(y=holes.t), "c + x").propensity)
-    exposure = holes.t[seen] if family == "poisson" else None
+    exposure = holes.t[seen].to_numpy() if family == "poisson" else None
     glm = sm.GLM(
         built.endog[seen],
         built.exog[seen],

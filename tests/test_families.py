@@ -69,7 +69,7 @@ def test_nhefs_deaths_match_the_reference(case):
 def test_with_weights_known_it_is_statsmodels_glm(events, family, weighting):
     built = model(events, method=weighting, blip="c", **OUTCOMES[family])
     res = built.fit(adjust_propensity=False)
-    exposure = events.t if family == "poisson" else None
+    exposure = events.t.to_numpy() if family == "poisson" else None
     glm = sm.GLM(
         built.endog,
         built.exog,
