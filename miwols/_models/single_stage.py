@@ -9,7 +9,7 @@ from miwols._data.sample import Sample
 from miwols._errors import explain_keywords
 from miwols._estimators.registry import ESTIMATORS, choose_estimator
 from miwols._estimators.weightings import WeightFunction
-from miwols._formula.formulas import array_formulas, parse_formulas
+from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._models.base import CausalModel, specified
 from miwols._typing import Array, Missing
@@ -87,12 +87,18 @@ class MIWOLSModel(CausalModel):
         exposure: Any = None,
     ) -> None:
         self._estimator = choose_estimator(weighting)
-        sample, formulas = array_formulas(
-            endog, treatment, exog, exog_blip, exog_propensity
-        )
-        options = treated, propensity, family, exposure
-        self._spec = specified(
-            sample, formulas, self._estimator, missing, sample_weights, *options
+        super().__init__(
+            endog,
+            exog,
+            treatment=treatment,
+            exog_propensity=exog_propensity,
+            exog_blip=exog_blip,
+            missing=missing,
+            treated=treated,
+            propensity=propensity,
+            sample_weights=sample_weights,
+            family=family,
+            exposure=exposure,
         )
 
     @classmethod
