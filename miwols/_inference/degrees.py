@@ -67,10 +67,11 @@ class Units:
         influence, distinct = influence @ np.eye(len(used))[:, used], distinct[:, used]
         df, wanted = np.ones(len(distinct)), np.arange(len(distinct) * used.any())
         rows = len(next(iter(influence.loadings)).scale)
-        for is_exact in (False, True) if rows > _MANY_ROWS else (True,):
-            if len(wanted):
-                df[wanted] = ratio(*self._of(influence, distinct[wanted], is_exact))
-                wanted = wanted[df[wanted] < self._ample(influence)]
+        if len(wanted) and rows > _MANY_ROWS:
+            df = ratio(*self._of(influence, distinct, is_exact=False))
+            wanted = wanted[df < self._ample(influence)]
+        if len(wanted):
+            df[wanted] = ratio(*self._of(influence, distinct[wanted], is_exact=True))
         return df[inverse.ravel()]
 
     def _ample(self, influence: Influence) -> float:
