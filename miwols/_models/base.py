@@ -12,7 +12,8 @@ from miwols._data.sample import Sample
 from miwols._errors import UnsupportedError, emit, explain_keywords
 from miwols._estimators.base import Estimator
 from miwols._estimators.problem import outcome_design
-from miwols._formula.formulas import Formulas, array_formulas, parse_formulas
+from miwols._formula.constants import Namespace
+from miwols._formula.formulas import Formulas, array_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
@@ -21,6 +22,7 @@ from miwols._numerics.fitted import Fitted
 from miwols._results.results import MIWOLSResults
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_model, write_model
+from miwols._study.options import Options
 from miwols._study.outcome import STATSMODELS_FAMILIES
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
@@ -58,9 +60,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
-        options = treated, propensity, family, exposure
         self._spec = specified(
-            sample, formulas, self._estimator, missing, sample_weights, *options
+            sample, formulas, self._estimator, Options.among(locals())
         )
 
     @classmethod
@@ -88,21 +89,22 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
         The arguments are those of `MIWOLSModel.from_formula`, less ``weighting``.
         """
-        sample = Sample.of(data, subset)
-        formulas = parse_formulas(
-            sample,
-            caller_namespace(eval_env),
-            formula,
-            treatment,
-            blip,
-            (propensity, sample_weights, exposure),
-            censoring,
+        return cls._parsed(cls._estimator, caller_namespace(eval_env), locals())
+
+    @classmethod
+    def _parsed(
+        cls, estimator: Estimator, namespace: Namespace, given: Mapping[str, Any]
+    ) -> Self:
+        """Build the model from the arguments of from_formula()."""
+        options, sample = (
+            Options.among(given),
+            Sample.of(given["data"], given["subset"]),
         )
-        options = treated, propensity, family, exposure, horizon
-        spec = specified(
-            sample, formulas, cls._estimator, missing, sample_weights, *options
+        texts = given["formula"], given["treatment"], given["blip"]
+        formulas = options.parse(sample, namespace, *texts)
+        return cls._of(
+            specified(sample, formulas, estimator, options), estimator, texts[0]
         )
-        return cls._of(spec, cls._estimator, formula)
 
     @classmethod
     def _of(
@@ -250,13 +252,9 @@ def specified(
     sample: Sample,
     formulas: Formulas,
     estimator: Estimator,
-    missing: Missing,
-    sample_weights: Any,
-    *options: Any,
+    options: Options,
 ) -> Specification:
-    """Build a model's specification, with the `options` of specify()."""
-    selection = select_rows(sample, [formulas], missing, sample_weights)
-    spec = specify(selection, formulas, *options)
+    spec = specify(select_rows(sample, [formulas], options), formulas, options)
     spec.check_for(estimator)
     emit(spec.notes)
     return spec

@@ -10,7 +10,6 @@ import pandas as pd
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keywords
 from miwols._estimators.registry import ESTIMATORS
-from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._inference.averages import choose_average, on_scale, place_of, undefined
 from miwols._inference.estimate import Estimate, estimate_frame
@@ -18,6 +17,7 @@ from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
 from miwols._inference.support import support_notes, support_of
 from miwols._inference.troubles import checked
+from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
 from miwols._typing import Array, CovType, Missing, Scale
@@ -99,28 +99,20 @@ def compare(
     """
     check_alpha(alpha)
     sample = Sample.of(data, subset)
-    formulas = parse_formulas(
-        sample,
-        caller_namespace(eval_env),
-        formula,
-        treatment,
-        blip,
-        (propensity, sample_weights, exposure),
-        censoring,
+    options = Options.among(locals())
+    formulas = options.parse(
+        sample, caller_namespace(eval_env), formula, treatment, blip
     )
-
-    options = cov_type, cov_kwds, use_t, adjust_propensity
+    inference = cov_type, cov_kwds, use_t, adjust_propensity
 
     def specified(rule: Missing) -> Specification:
-        selection = select_rows(sample, [formulas], rule, sample_weights)
-        return specify(
-            selection, formulas, treated, propensity, family, exposure, horizon
-        )
+        own = replace(options, missing=rule)
+        return specify(select_rows(sample, [formulas], own), formulas, own)
 
     def average(spec: Specification, method: str) -> _Row:
         estimator = ESTIMATORS[method]
         spec.check_for(estimator)
-        fit = Fit(spec, estimator, choose_covariance(spec.sample, *options))
+        fit = Fit(spec, estimator, choose_covariance(spec.sample, *inference))
         # Augmenting would turn the singly robust rows into AIPW.
         augment = None if estimator.weighting.uses_propensity else False
         kind, population = choose_average(fit, scale, augment), "all"
@@ -167,7 +159,7 @@ def compare(
     }
     estimates, sizes, populations, every_note, _ = zip(*rows.values(), strict=True)
     found = {repr(k): row.support for k, row in rows.items() if row.support is not None}
-    covariance = choose_covariance(full.sample, *options)
+    covariance = choose_covariance(full.sample, *inference)
     doubts = support_notes(covariance, list(found), np.vstack(list(found.values())))
     emit(note for group in (*every_note, doubts) for note in group)
     table = estimate_frame(estimates, pd.Index(list(rows), name="estimator"), alpha)

@@ -5,13 +5,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from miwols._data.sample import Sample
 from miwols._errors import explain_keywords
 from miwols._estimators.registry import ESTIMATORS, choose_estimator
 from miwols._estimators.weightings import WeightFunction
-from miwols._formula.formulas import parse_formulas
 from miwols._formula.parse import caller_namespace
-from miwols._models.base import CausalModel, specified
+from miwols._models.base import CausalModel
 from miwols._typing import Array, Missing
 
 WeightingName = Literal["abs", "ipw", "sipw", "att", "atc", "unw"]
@@ -179,19 +177,7 @@ class MIWOLSModel(CausalModel):
             The model, ready to `fit`.
         """
         estimator = choose_estimator(weighting)
-        sample = Sample.of(data, subset)
-        formulas = parse_formulas(
-            sample,
-            caller_namespace(eval_env),
-            formula,
-            treatment,
-            blip,
-            (propensity, sample_weights, exposure),
-            censoring,
-        )
-        options = treated, propensity, family, exposure, horizon
-        spec = specified(sample, formulas, estimator, missing, sample_weights, *options)
-        return cls._of(spec, estimator, formula)
+        return cls._parsed(estimator, caller_namespace(eval_env), locals())
 
     @cached_property
     def _weights(self) -> Array:

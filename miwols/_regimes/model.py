@@ -29,6 +29,7 @@ from miwols._regimes.regime import Regime
 from miwols._regimes.results import RegimeResults
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_model, write_model
+from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import specify
 from miwols._typing import CovType, Missing
@@ -145,9 +146,9 @@ class RegimeModel:
             formulas = [
                 replace(f, censoring=terms, treatments=treatments) for f in formulas
             ]
-        selection = select_rows(sample, formulas, missing, sample_weights)
+        selection = select_rows(sample, formulas, Options.among(locals()))
         specs = [
-            specify(selection, parsed, stage.treated, stage.propensity)
+            specify(selection, parsed, Options.among(vars(stage)))
             for parsed, stage in zip(formulas, stages, strict=True)
         ]
         for spec in specs:

@@ -18,6 +18,7 @@ from miwols._formula.factors import column_notes
 from miwols._formula.formulas import Formulas
 from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR, Family
 from miwols._numerics.fitted import Fitted
+from miwols._study.options import Options
 from miwols._study.times import Times, read_times
 from miwols._study.treatment import Treatment
 from miwols._typing import Array
@@ -97,12 +98,11 @@ def read_outcome(
     formulas: Formulas,
     sample: Sample,
     treatment: Treatment,
-    family: Any,
-    exposure: Any,
-    horizon: Any,
+    options: Options,
     notes: list[Note],
 ) -> Outcome:
-    name, chosen = formulas.outcome.name, _choose_family(family)
+    name, chosen = formulas.outcome.name, _choose_family(options.family)
+    exposure, horizon = options.exposure, options.horizon
     if formulas.surv is not None:
         if chosen.takes_exposure or exposure is not None:
             raise MIWOLSError(

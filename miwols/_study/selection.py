@@ -11,6 +11,7 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_option, count, listing
 from miwols._formula.evaluate import numbers_of
 from miwols._formula.formulas import Formulas
+from miwols._study.options import Options
 from miwols._typing import Array, Missing
 
 
@@ -38,8 +39,9 @@ class Selection:
 
 
 def select_rows(
-    sample: Sample, stages: Sequence[Formulas], missing: Missing, sample_weights: Any
+    sample: Sample, stages: Sequence[Formulas], options: Options
 ) -> Selection:
+    missing, sample_weights = options.missing, options.sample_weights
     check_option("missing", missing, get_args(Missing))
     offered, notes = len(sample), []
     _require_rows(

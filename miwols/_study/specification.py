@@ -20,6 +20,7 @@ from miwols._formula.split import by_pattern
 from miwols._formula.terms import Coder, DesignColumn
 from miwols._numerics.fitted import Fitted
 from miwols._study.censoring import censoring_design, censoring_model
+from miwols._study.options import Options
 from miwols._study.outcome import Outcome, read_outcome
 from miwols._study.selection import Selection
 from miwols._study.treatment import Treatment, read_treatment
@@ -152,20 +153,14 @@ class Specification:
 def specify(
     selection: Selection,
     formulas: Formulas,
-    treated: Any = None,
-    propensity: Any = None,
-    family: Any = None,
-    exposure: Any = None,
-    horizon: Any = None,
+    options: Options,
 ) -> Specification:
     """Check the columns and build the designs."""
     sample = selection.sample
     notes = [*selection.notes, *formulas.notes]
-    treatment = read_treatment(formulas.treatment, sample, treated, notes)
-    outcome = read_outcome(
-        formulas, sample, treatment, family, exposure, horizon, notes
-    )
-    known = None if propensity is None else _read_known(sample, propensity, formulas)
+    treatment = read_treatment(formulas.treatment, sample, options.treated, notes)
+    outcome = read_outcome(formulas, sample, treatment, options, notes)
+    known = _read_known(sample, options.propensity, formulas)
 
     coder = Coder(sample)
     blip = Design.of(coder.columns(formulas.blip), sample)
@@ -253,7 +248,9 @@ def _check_names(spec: Specification) -> None:
         )
 
 
-def _read_known(sample: Sample, values: Any, formulas: Formulas) -> Array:
+def _read_known(sample: Sample, values: Any, formulas: Formulas) -> Array | None:
+    if values is None:
+        return None
     if formulas.propensity is not None:
         raise MIWOLSError(
             "propensity= gives known probabilities, so there is no treatment model to "

@@ -10,6 +10,7 @@ from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.formulas import parse_formulas
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.sandwich import HC0, under
+from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import specify
 from miwols.datasets import make_kidney_cohort
@@ -41,7 +42,7 @@ def run_cohort(n: int = 570_586, seed: Any = None) -> pd.DataFrame:
         formulas = parse_formulas(
             sample, {}, f"egfr ~ {outcome}", f"acei_arb ~ {assignment}", "1"
         )
-        spec = specify(select_rows(sample, [formulas], "indicator", None), formulas)
+        spec = specify(select_rows(sample, [formulas], Options()), formulas, Options())
         for method in _ORDER:
             label = method, "none" if method == "unw" else key[0], key[1]
             if label in tables:  # Without weights, the treatment model plays no part.

@@ -27,6 +27,7 @@ from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
 from miwols._limits import check_reps
 from miwols._pickling import Portable
+from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
 from miwols._typing import CovType, Missing
@@ -210,9 +211,8 @@ class _Replicate:
 
         @functools.cache
         def spec() -> Specification:
-            return specify(
-                select_rows(sample, [formulas], self.missing, None), formulas
-            )
+            options = Options(self.missing)
+            return specify(select_rows(sample, [formulas], options), formulas, options)
 
         rows = []
         for method in self.methods:

@@ -1,0 +1,39 @@
+"""The arguments that say what a study is, beside its data and its three formulas."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from miwols._data.sample import Sample
+from miwols._formula.constants import Namespace
+from miwols._formula.formulas import Formulas, parse_formulas
+from miwols._typing import Missing
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """As `MIWOLSModel.from_formula` describes them, and not yet checked."""
+
+    missing: Missing = "indicator"
+    treated: Any = None
+    propensity: Any = None
+    sample_weights: Any = None
+    family: Any = None
+    exposure: Any = None
+    censoring: str | None = None
+    horizon: Any = None
+    impute: Any = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick them out of a public call's arguments."""
+        names = (field.name for field in fields(cls))
+        return cls(**{name: arguments[name] for name in names if name in arguments})
+
+    def parse(self, sample: Sample, namespace: Namespace, *texts: Any) -> Formulas:
+        """Parse the formulas of the outcome, the treatment and the blip."""
+        formula, treatment, blip = texts
+        others = self.propensity, self.sample_weights, self.exposure
+        return parse_formulas(
+            sample, namespace, formula, treatment, blip, others, self.censoring
+        )
