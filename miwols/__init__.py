@@ -4,11 +4,13 @@ from miwols import datasets, simulation
 from miwols._diagnostics.missingness import missingness, plot_missingness
 from miwols._diagnostics.plots import plot_compare
 from miwols._errors import MIWOLSError, MIWOLSWarning
+from miwols._imputation.settings import Impute
 from miwols._limits import limits
 from miwols._models.compare import compare
 from miwols._models.single_stage import AIPWModel, GEstimationModel, MIWOLSModel
 from miwols._regimes.model import RegimeModel, Stage
 from miwols._regimes.results import RegimeResults
+from miwols._results.pooled import PooledResults, pool
 from miwols._results.results import MIWOLSResults
 
 __version__ = "0.1.0"
@@ -16,10 +18,12 @@ __version__ = "0.1.0"
 __all__ = [
     "AIPWModel",
     "GEstimationModel",
+    "Impute",
     "MIWOLSError",
     "MIWOLSModel",
     "MIWOLSResults",
     "MIWOLSWarning",
+    "PooledResults",
     "RegimeModel",
     "RegimeResults",
     "Stage",
@@ -29,6 +33,7 @@ __all__ = [
     "missingness",
     "plot_compare",
     "plot_missingness",
+    "pool",
     "simulation",
 ]
 

@@ -40,16 +40,22 @@ def run_all(
     n_jobs: int | None,
     progress: bool,
     label: str,
+    batch: int = _BATCH,
 ) -> list[_Result]:
     """Apply a function to every item, keeping their order."""
-    batches = [items[i : i + _BATCH] for i in range(0, len(items), _BATCH)]
-    tasks = (joblib.delayed(_run_batch)(function, batch) for batch in batches)
+    batches = [items[i : i + batch] for i in range(0, len(items), batch)]
+    tasks = (joblib.delayed(_run_batch)(function, some) for some in batches)
     done = []
-    with tqdm(total=len(items), desc=label, disable=not progress, delay=1) as bar:
+    with progress_bar(label, progress, total=len(items)) as bar:
         for results in _parallel(n_jobs)(tasks):
             done.append(results)
             bar.update(len(results))
     return list(itertools.chain.from_iterable(done))
+
+
+def progress_bar(label: str, shown: bool, items: Any = None, **options: Any) -> Any:
+    """Give a bar that appears once the work has taken a second."""
+    return tqdm(items, desc=label, disable=not shown, delay=1, **options)
 
 
 def _parallel(n_jobs: int | None) -> joblib.Parallel:

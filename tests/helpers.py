@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import miwols
 
@@ -54,6 +54,29 @@ def make_times(n, seed):
     status = rng.integers(1, 3, n) * (time <= end)
     data = {"time": np.minimum(time, end), "status": status, "z": z, "c": c}
     return pd.DataFrame(data | {"x": np.where(seen, x, np.nan)})
+
+
+def make_withheld(n, seed, varying=False, category=False):
+    """
+    The mean effect is 1. x acts whether seen or not, and w only where it is seen.
+
+    x is missing at random, given c, the treatment and the outcome. It is a positive
+    number whose log acts, or else a category.
+    """
+    rng = np.random.default_rng(seed)
+    c, w, has_w = rng.normal(size=n), rng.normal(size=n), rng.random(n) > 0.3
+    acts = 0.5 * c + rng.normal(size=n)
+    x = np.exp(acts)
+    if category:
+        shares = softmax(np.outer(0.5 * c, [-1, 0, 1]), axis=1)
+        level = (rng.random((n, 1)) > shares.cumsum(axis=1)).sum(axis=1)
+        x, acts = np.array(["low", "mid", "top"], object)[level], 1.3 * (level - 1)
+    z = rng.binomial(1, expit(0.3 * c + 0.6 * acts + 0.5 * w * has_w))
+    effect = 1 + varying * 0.5 * acts
+    y = c + acts + w * has_w + z * effect + rng.normal(size=n)
+    is_withheld = rng.random(n) < expit(-0.9 + 0.3 * c + 0.4 * z + 0.2 * y)
+    frame = pd.DataFrame({"y": y, "z": z, "c": c, "x": x, "w": w})
+    return frame.assign(x=frame.x.mask(is_withheld), w=frame.w.where(has_w))
 
 
 def assert_stacked(build, rows, tables=None):

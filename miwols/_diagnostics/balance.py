@@ -24,6 +24,10 @@ _COLUMNS = [
 
 
 def balance_table(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
+    return fit.mean(lambda member: _balance(member, extra, namespace))
+
+
+def _balance(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
     spec = fit.spec
     # A copy, so that columns read for extra terms are not saved with the results.
     sample = replace(spec.sample, columns=dict(spec.sample.columns))

@@ -17,6 +17,7 @@ from miwols._estimators.problem import outcome_design
 from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
+from miwols._inference.pooling import pooled_chi2
 from miwols._inference.sandwich import HC0, Clustered, under
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
@@ -28,6 +29,18 @@ from miwols._typing import Array
 
 
 def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
+    first, *others = tables = [_tests(member, confounder) for member in fit.members]
+    if not others:
+        return first
+    for name in first.index[first["df"] > 0]:
+        statistics, df = np.array([t.loc[name].iloc[:2] for t in tables]).T
+        f, below = pooled_chi2(statistics, df.mean())
+        p_value = special.fdtrc(df.mean(), below, f)
+        first.loc[name, ["statistic", "p_value"]] = f * df.mean(), p_value
+    return first
+
+
+def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
     spec, sandwich = fit.spec, fit.covariance.plain()
     if isinstance(sandwich, Clustered):
         sandwich = replace(sandwich, use_correction=False)

@@ -11,6 +11,12 @@ _COLUMNS = ["nobs", "p_min", "p_max", "effective_size", "max_weight", "top5_shar
 
 
 def overlap_table(fit: Fit) -> pd.DataFrame:
+    table = fit.mean(_overlap)
+    counts = table.columns.intersection(["nobs", "lost"])
+    return table.round(dict.fromkeys(counts, 0)).astype(dict.fromkeys(counts, int))
+
+
+def _overlap(fit: Fit) -> pd.DataFrame:
     spec = fit.spec
     p, weights, z = spec.problem.treatment.p.value, fit.weights, spec.treatment.z
     groups = {"all": np.arange(len(z))}

@@ -89,16 +89,21 @@ def love_plot(table: pd.DataFrame, ax: Axes | None) -> Figure:
 
 
 def mirrored_histograms(fit: Fit, ax: Axes | None) -> Figure:
-    spec, treatment = fit.spec, fit.spec.problem.treatment
-    p, edges = treatment.p.value, np.linspace(0, 1, 41)
+    spec, edges = fit.spec, np.linspace(0, 1, 41)
+    # Several imputations count as one sample of all their rows.
+    models = [member.spec.problem.treatment for member in fit.members]
+    p, z = np.hstack([[model.p.value, model.z] for model in models])
+    weights = np.hstack(
+        [[m.spec.problem.sample_weights, m.weights] for m in fit.members]
+    )
     if np.ptp(p) > 0.01:
         edges = np.linspace(p.min(), p.max(), 41)
     figure, ax = canvas(ax)
     for arm, sign in (1, 100), (0, -100):
-        rows = treatment.z == arm
+        rows = z == arm
         before, after = (
             sign * np.histogram(p[rows], edges, weights=w[rows])[0] / w[rows].sum()
-            for w in (treatment.sample_weights, fit.weights)
+            for w in weights
         )
         ax.stairs(
             before,
@@ -148,7 +153,7 @@ def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
 
 
 def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
-    spec, resid = fit.spec, fit.solution.resid.value
+    spec, resid = fit.spec, fit.members[0].solution.resid.value
     fitted, z = spec.problem.y.value - resid, spec.problem.z
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
@@ -177,8 +182,12 @@ def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
         ax.plot(
             *means.T, marker=marker, color=colour, markeredgecolor="black", label=label
         )
+    which = f", in the first of {len(fit.members)} fits" * (len(fit.members) > 1)
     thinned = f" (points: 1 row in {step})" if step > 1 else ""
-    ax.set(xlabel=f"Fitted {literal(spec.outcome.name)}{thinned}", ylabel="Residual")
+    ax.set(
+        xlabel=f"Fitted {literal(spec.outcome.name)}{thinned}",
+        ylabel=f"Residual{which}",
+    )
     legend_above(ax)
     return figure
 

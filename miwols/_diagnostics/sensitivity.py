@@ -29,7 +29,7 @@ from miwols._typing import Array
 
 
 def sensitivity_table(fit: Fit, name: str, k: Array, alpha: float) -> pd.DataFrame:
-    estimate = effect_and_bias(fit, name)
+    estimate = fit.across(lambda member: effect_and_bias(member, name))
     rows = estimate.contrast(np.column_stack([np.ones(len(k)), -k]))
     table = estimate_frame([rows], pd.Index(k, name="k"), alpha)
     effect, bias = estimate.value
@@ -72,6 +72,8 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
             "its approximation is for a linear model. Leave out family= to vary the "
             "difference in means, or use evalue()"
         )
+    elif spec.selection.imputed and name in spec.selection.imputed.counts:
+        cause = "it was imputed, so it has no indicator. Fit again without imputing it"
     elif name not in spec.partial:
         cause = "it is not a partly missing confounder in the rows used. "
         cause += (

@@ -82,11 +82,16 @@ class Factor:
             value = self._evaluated(new) if is_plain else self._transformed(new)
         return _filled(value, observed, self.levels)
 
+    def again(self, changed: Sample) -> "Factor":
+        """Give the same for the rows with other values, keeping what was learned."""
+        observed = ~changed.missing(self.expression.variables)
+        values = _filled(self._evaluated(changed), observed, self.levels)
+        return replace(self, sample=changed, values=values)
+
     def held_at(self, changed: Sample) -> Array:
         """Give `values` for the rows with one column changed; 0 if undefined."""
-        observed = ~changed.missing(self.expression.variables)
         try:
-            return _filled(self._evaluated(changed), observed, self.levels)
+            return self.again(changed).values
         except MIWOLSError:
             return np.zeros_like(self.values)
 

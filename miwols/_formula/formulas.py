@@ -62,6 +62,16 @@ class Formulas:
             )
 
     @property
+    def terms(self) -> list[Term]:
+        """Every model's, the censoring's included."""
+        return [
+            *self.free,
+            *(self.propensity or []),
+            *self.blip,
+            *(self.censoring or []),
+        ]
+
+    @property
     def confounders(self) -> tuple[str, ...]:
         return columns_of([*self.free, *(self.propensity or []), *self.blip])
 

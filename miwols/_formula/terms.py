@@ -39,6 +39,11 @@ class DesignColumn:
         """The columns of the data whose values, not missingness, this uses."""
         return {v for factor, _ in self.parts for v in factor.expression.variables}
 
+    @property
+    def data_columns(self) -> set[str]:
+        """Those whose values or missingness it uses."""
+        return {v for factor, _ in self.parts for v in factor.expression.columns}
+
 
 class Coder:
     """Turns terms into design columns, evaluating each factor only once."""

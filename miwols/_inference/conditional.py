@@ -22,6 +22,10 @@ def effects_at(
     fit: Fit, new: Sample | None, pool: Callable[[Array], Array] = lambda rows: rows
 ) -> Estimate:
     """Give the effects for new rows or the fitted ones, as `pool` averages them."""
+    return fit.across(lambda member: _effects(member, new, pool), apart=True)
+
+
+def _effects(fit: Fit, new: Sample | None, pool: Callable[[Array], Array]) -> Estimate:
     if new is None:
         fit.spec.require_rows()
     matrices = [d.matrix if new is None else d.on(new) for d in designs_of_effect(fit)]

@@ -1,7 +1,7 @@
 """Estimates with their covariance: intervals and tests for any contrast."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,7 +27,8 @@ class Estimate:
     estimates from which `contrasts` made these. `draws` come from a bootstrap.
     Those marked `blank` have no standard error, nor has any contrast of them. If
     `is_log`, the values are logarithms and `columns` gives the ratios. A standard
-    error at or below `floor` is rounding error, and gives no test.
+    error at or below `floor` is rounding error, and gives no test. Estimates that are
+    taken `apart` have their own `degrees`, and no contrasts.
     """
 
     value: Array
@@ -39,6 +40,7 @@ class Estimate:
     is_log: bool = False
     less: Array | None = None
     floor: Array | None = None
+    degrees: Array | None = None
 
     @classmethod
     def of_draws(cls, value: Array, draws: Array) -> "Estimate":
@@ -48,6 +50,38 @@ class Estimate:
         mean = np.where(present, draws, 0).sum(axis=0) / np.maximum(counts, 1)
         root = np.where(present, draws - mean, 0) / np.sqrt(np.maximum(counts - 1, 1))
         return cls(value, root, draws=draws)
+
+    @classmethod
+    def mean_of(cls, parts: Sequence["Estimate"]) -> "Estimate":
+        """Average the values and the covariances, with no degrees of freedom."""
+        first, scale = parts[0], np.sqrt(len(parts))
+
+        def each(name: str) -> list[Array]:
+            return [v for part in parts if (v := getattr(part, name)) is not None]
+
+        with np.errstate(invalid="ignore"):  # Log ratios may be infinite both ways.
+            value = np.mean(each("value"), axis=0)
+        return cls(
+            value,
+            np.vstack(each("root")) / scale,
+            blank=np.any(each("blank"), axis=0) if each("blank") else None,
+            is_log=first.is_log,
+            less=np.vstack(each("less")) / scale if each("less") else None,
+            floor=np.mean(each("floor"), axis=0) if each("floor") else None,
+        )
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(Estimate)}
+
+    def with_covariance(self, covariance: Array) -> "Estimate":
+        return replace(Estimate(**self.fields), root=root_of(covariance), less=None)
+
+    def apart(self) -> "Estimate":
+        """Forget the covariances, which for an estimate per row take much room."""
+        df = np.full(len(self.value), np.inf) if self.df is None else self.df
+        root, blank = np.nan_to_num(self.std_err)[None], np.isnan(self.std_err)
+        return Estimate(self.value, root, blank=blank, floor=self.floor, degrees=df)
 
     def contrast(self, rows: Array) -> "Estimate":
         root = self.root
@@ -75,6 +109,7 @@ class Estimate:
             self.is_log,
             None if self.less is None else self.less[:, part],
             None if self.floor is None else self.floor[part],
+            None if self.degrees is None else self.degrees[part],
         )
 
     def _original(self, rows: Array) -> Array:
@@ -98,10 +133,17 @@ class Estimate:
 
     @cached_property
     def df(self) -> Array | None:
-        if self.df_of is None:
-            return None
-        rows = np.eye(len(self.value)) if self.contrasts is None else self.contrasts
-        return self.df_of(rows)
+        return self.own_df()
+
+    def own_df(self, rows: Array | None = None) -> Array | None:
+        """Give what `df_of` says of these estimates, or of some contrasts of them."""
+        if self.degrees is not None or self.df_of is None:
+            return self.degrees
+        if rows is not None:
+            return self.df_of(self._original(rows))
+        if self.contrasts is None:
+            return self.df_of(np.eye(len(self.value)))
+        return self.df_of(self.contrasts)
 
     def statistic(self, null: Array | float = 0.0) -> Array:
         is_real = self.std_err > (0 if self.floor is None else self.floor)
@@ -145,10 +187,10 @@ class Estimate:
         return statistic, int(keep.sum()), None if df is None else _pooled_df(df)
 
 
-def root_of(covariance: Array) -> Array:
-    """Give a square root, without any direction whose variance is not positive."""
+def root_of(covariance: Array, least: float = 0.0) -> Array:
+    """Give a square root, without any direction whose variance is `least` or less."""
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T
+    return (vectors * np.sqrt(np.where(values > least, values, 0))).T
 
 
 def fixed_df(df: float) -> DegreesOf:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,31 @@ class Fit:
     refit: Callable[[Array], Solution] | None = None
     extras: Extras = field(default_factory=dict)
 
+    @property
+    def members(self) -> Sequence["Fit"]:
+        """The fits behind this one, which are several for an `Ensemble`."""
+        return (self,)
+
+    def combine(self, parts: Sequence[Estimate]) -> Estimate:
+        return parts[0]
+
+    def across(
+        self, estimate: Callable[["Fit"], Estimate], apart: bool = False
+    ) -> Estimate:
+        """Combine the members' estimates, each value `apart` if they are many."""
+        return estimate(self)
+
+    def mean(self, values: Callable[["Fit"], Any]) -> Any:
+        """Average an array or a table over the members."""
+        first, *others = self.members
+        if not others:
+            return values(first)
+        return sum(map(values, others), values(first)) / len(self.members)
+
     def run(self) -> "Fit":
         """Measure the parameters, with all that costs nothing more to measure now."""
         names = self.first_names
-        spreads, self.covariance = self._measure(self.statistics(names))
+        spreads, self.covariance = self._measure(self.statistics(names))[1:]
         self.spreads.update(zip(names, spreads, strict=True))
         return self
 
@@ -138,7 +160,7 @@ class Fit:
     def estimate(self, name: str) -> Estimate:
         statistic = Statistic(self.value(name), partial(self.influence, name))
         if name not in self.spreads:
-            [self.spreads[name]] = self._further(self.statistics([name]))
+            [(_, self.spreads[name])] = self._further(self.statistics([name]))
         found = self._inferred(statistic, self.spreads[name], name)
         if name in self.degrees:
             return replace(found, df_of=partial(_recorded_df, self.degrees[name]))
@@ -146,8 +168,13 @@ class Fit:
 
     def estimates(self, statistics: Statistics) -> list[Estimate]:
         """Estimate further statistics of the solution, without keeping them."""
-        pairs = zip(statistics(self.solution), self._further(statistics), strict=True)
-        return [self._inferred(*pair) for pair in pairs]
+        return [estimate for _, estimate in self.measured(statistics)]
+
+    def measured(self, statistics: Statistics) -> list[tuple[Statistic, Estimate]]:
+        """Do the same, and give each with its statistic."""
+        return [
+            (s, self._inferred(s, spread)) for s, spread in self._further(statistics)
+        ]
 
     def _inferred(
         self, statistic: Statistic, spread: Array, name: str = ""
@@ -164,16 +191,18 @@ class Fit:
         found = self.covariance.estimate(statistic, spread, self.spec.shape)
         return replace(found, floor=floor)
 
-    def _further(self, statistics: Statistics) -> list[Array]:
-        spreads, done = self._measure(statistics)
+    def _further(self, statistics: Statistics) -> list[tuple[Statistic, Array]]:
+        found, spreads, done = self._measure(statistics)
         emit(note for note in done.notes if note not in self.covariance.notes)
-        return spreads
+        return list(zip(found, spreads, strict=True))
 
-    def _measure(self, statistics: Statistics) -> tuple[list[Array], Covariance]:
+    def _measure(
+        self, statistics: Statistics
+    ) -> tuple[Sequence[Statistic], list[Array], Covariance]:
         found = statistics(self.solution)
         refit = self.refit or partial(self.estimator.refit, self.spec.problem)
         replicate = partial(_replicate, refit, statistics)
-        return self.covariance.measure(found, replicate, self.spec.shape)
+        return found, *self.covariance.measure(found, replicate, self.spec.shape)
 
     def average(self, over: Population, kind: str | None = None) -> Estimate:
         return self.estimate(self.name_of(kind or self.default_kind, over))

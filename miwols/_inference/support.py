@@ -57,6 +57,7 @@ def assess(fit: Fit, influence: Influence, estimate: Estimate) -> Array:
 
 def support_of(fit: Fit, name: str) -> Array:
     """Assess an estimate that the fit keeps, and keep the findings with it."""
+    fit = fit.members[0]  # The rows and the events are the same in each.
     if (key := f"support of {name}") not in fit.values:
         fit.values[key] = assess(fit, fit.influence(name), fit.estimate(name))
     return fit.values[key]

@@ -1,6 +1,6 @@
 """What the three single-stage models share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, Self
 
@@ -15,13 +15,18 @@ from miwols._estimators.problem import outcome_design
 from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas, array_formulas
 from miwols._formula.parse import caller_namespace
+from miwols._imputation.completed import imputed
+from miwols._inference.covariance import Covariance
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
+from miwols._inference.pooling import PooledFit
 from miwols._inference.troubles import checked
 from miwols._numerics.fitted import Fitted
+from miwols._parallel import progress_bar
+from miwols._results.pooled import PooledResults
 from miwols._results.results import MIWOLSResults
 from miwols._saving import pack, unpack
-from miwols._saving.schema import read_model, write_model
+from miwols._saving.members import read_study, write_study
 from miwols._study.options import Options
 from miwols._study.outcome import STATSMODELS_FAMILIES
 from miwols._study.selection import select_rows
@@ -38,7 +43,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     """
 
     _estimator: Estimator
-    _spec: Specification
+    # One for each imputation, if there are any.
+    _specs: Sequence[Specification]
     formula: str | None = None
 
     @explain_keywords
@@ -60,7 +66,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
-        self._spec = specified(
+        self._specs = specified(
             sample, formulas, self._estimator, Options.among(locals())
         )
 
@@ -82,6 +88,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         exposure: Any = None,
         censoring: str | None = None,
         horizon: Any = None,
+        impute: Any = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -108,11 +115,18 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
     @classmethod
     def _of(
-        cls, spec: Specification, estimator: Estimator, formula: str | None = None
+        cls,
+        specs: Sequence[Specification],
+        estimator: Estimator,
+        formula: str | None = None,
     ) -> Self:
         model = cls.__new__(cls)
-        model._spec, model._estimator, model.formula = spec, estimator, formula
+        model._specs, model._estimator, model.formula = specs, estimator, formula
         return model
+
+    @property
+    def _spec(self) -> Specification:
+        return self._specs[0]
 
     @explain_keywords
     def fit(
@@ -122,6 +136,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         use_t: bool | None = None,
         *,
         adjust_propensity: bool = True,
+        start_params: Any = None,
     ) -> MIWOLSResults:
         """
         Fit the treatment model and solve the estimating equations.
@@ -147,18 +162,21 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         adjust_propensity : bool
             Whether the sandwich allows for the estimated propensities. If False,
             the weights count as known, as in statsmodels' WLS.
+        start_params : array_like, optional
+            Accepted for the sake of statsmodels' ``MICE``. No solution depends on it.
 
         Returns
         -------
         MIWOLSResults
-            The estimates and everything derived from them.
+            The estimates and everything derived from them. With ``impute=``, they are
+            `PooledResults`.
         """
         covariance = choose_covariance(
             self._spec.sample, cov_type, cov_kwds, use_t, adjust_propensity
         )
-        fit = checked(Fit(self._spec, self._estimator, covariance).run())
+        fit = checked_fit(self._specs, self._estimator, covariance)
         emit(fit.notes)
-        return MIWOLSResults(self, fit)
+        return (PooledResults if len(self._specs) > 1 else MIWOLSResults)(self, fit)
 
     @property
     def endog(self) -> Array:
@@ -239,12 +257,12 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     loglike = score = hessian = information = _no_likelihood
 
     def __getstate__(self) -> dict[str, Any]:
-        model = write_model([self._spec], self._estimator)
+        model = write_study(self._specs, self._estimator)
         return pack(model=model, formula=self.formula)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = unpack(state)
-        [self._spec], self._estimator = read_model(**saved["model"])
+        self._specs, self._estimator = read_study(**saved["model"])
         self.formula = saved["formula"]
 
 
@@ -253,8 +271,27 @@ def specified(
     formulas: Formulas,
     estimator: Estimator,
     options: Options,
-) -> Specification:
-    spec = specify(select_rows(sample, [formulas], options), formulas, options)
-    spec.check_for(estimator)
-    emit(spec.notes)
-    return spec
+) -> list[Specification]:
+    if options.impute is None:
+        specs = [specify(select_rows(sample, [formulas], options), formulas, options)]
+    else:
+        specs = imputed(sample, formulas, options)
+    specs[0].check_for(estimator)
+    emit(specs[0].notes)
+    return specs
+
+
+def checked_fit(
+    specs: Sequence[Specification],
+    estimator: Estimator,
+    covariance: Covariance,
+    of_coefficients: bool = True,
+) -> Fit:
+    """Fit a study, or fit and pool its imputations."""
+    record = specs[0].selection.imputed
+    is_shown = len(specs) > 1 and record is not None and record.progress
+    fits = [
+        checked(Fit(spec, estimator, covariance).run(), of_coefficients)
+        for spec in (progress_bar("Fitting", True, specs) if is_shown else specs)
+    ]
+    return PooledFit.of(fits) if len(fits) > 1 else fits[0]

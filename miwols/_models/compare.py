@@ -11,12 +11,13 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keywords
 from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.parse import caller_namespace
+from miwols._imputation.completed import imputed
 from miwols._inference.averages import choose_average, on_scale, place_of, undefined
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
 from miwols._inference.support import support_notes, support_of
-from miwols._inference.troubles import checked
+from miwols._models.base import checked_fit
 from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
@@ -39,6 +40,7 @@ def compare(
     exposure: Any = None,
     censoring: str | None = None,
     horizon: Any = None,
+    impute: Any = None,
     scale: Scale = "difference",
     cov_type: CovType = "HC0",
     cov_kwds: Mapping[str, Any] | None = None,
@@ -58,6 +60,8 @@ def compare(
         As in `MIWOLSModel.from_formula`.
     family, exposure, censoring, horizon : optional
         As in `MIWOLSModel.from_formula`.
+    impute : sequence of str or Impute, optional
+        Confounders to impute in one further row. The other rows impute nothing.
     scale : {"difference", "ratio", "odds_ratio"}
         As in `MIWOLSResults.average_effect`.
     cov_type, cov_kwds, use_t, adjust_propensity : optional
@@ -81,6 +85,8 @@ def compare(
             ``unw``.
         ``abs``, ``ipw``, ``sipw``, ``gest``, ``aipw``
             The doubly robust estimators. A time to an event has no ``gest``.
+        ``imputed``
+            With `impute`: as ``abs``, pooled over the imputations.
 
     Notes
     -----
@@ -109,16 +115,18 @@ def compare(
         own = replace(options, missing=rule)
         return specify(select_rows(sample, [formulas], own), formulas, own)
 
-    def average(spec: Specification, method: str) -> _Row:
+    def average(spec: Specification, method: str, *imputations: Specification) -> _Row:
         estimator = ESTIMATORS[method]
         spec.check_for(estimator)
-        fit = Fit(spec, estimator, choose_covariance(spec.sample, *inference))
+        covariance = choose_covariance(spec.sample, *inference)
+        fit = Fit(spec, estimator, covariance)
         # Augmenting would turn the singly robust rows into AIPW.
         augment = None if estimator.weighting.uses_propensity else False
         kind, population = choose_average(fit, scale, augment), "all"
         if kind == "blip" and spec.has_constant_blip:
             population = estimator.weighting.population or "all"
-        means = checked(fit.run(), of_coefficients=False).average("all", kind)
+        fit = checked_fit([spec, *imputations], estimator, covariance, False)
+        means = fit.average("all", kind)
         found = on_scale(means, scale)
         support = support_of(fit, fit.name_of(kind, "all"))[place_of(means, scale)]
         notes = [*spec.notes, *fit.notes]
@@ -147,6 +155,9 @@ def compare(
             "gest", lambda: average(full, "gest"), full.selection.used
         )
     rows["aipw"] = average(full, "aipw")
+    if impute is not None:
+        first, *others = imputed(sample, formulas, options)
+        rows["imputed"] = average(first, "abs", *others)
     bare, complete = full.without_outcome_model(), rows["abs"]
     if any(full.selection.missing_counts.values()) and missing != "drop":
         size = int((~full.sample.missing(tuple(full.selection.missing_counts))).sum())

@@ -118,6 +118,7 @@ class MIWOLSModel(CausalModel):
         exposure: Any = None,
         censoring: str | None = None,
         horizon: Any = None,
+        impute: Any = None,
         eval_env: Any = None,
     ) -> Self:
         """
@@ -167,6 +168,9 @@ class MIWOLSModel(CausalModel):
         horizon : float or Timedelta, optional
             For a ``Surv`` outcome, the time up to which the mean is restricted, or
             by which the risk is taken under ``family="binomial"``.
+        impute : sequence of str or Impute, optional
+            Confounders to impute many times over, in place of following `missing`.
+            ``fit`` then gives `PooledResults`, and `exog` is the first imputation's.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where the formulas find names that are not columns. By default the
             caller's; 1 is its caller's, and -1 is nowhere.

@@ -89,6 +89,15 @@ def inverse(matrix: Array, max_condition: float = 1e14) -> Array | None:
     return scaled / scales if np.abs(scaled).max(initial=0) < max_condition else None
 
 
+def generalised_inverse(gram: Array) -> Array:
+    """Invert a Gram matrix in the directions that it has, whatever their scale."""
+    scale = np.sqrt(np.maximum(gram.diagonal(), 0))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    axes = vectors[:, values > 1e-12] / scale[:, None]
+    return axes / values[values > 1e-12] @ axes.T
+
+
 def _is_safe(gram: Array) -> bool:
     """Tell whether a Gram matrix can be factored with little loss of precision."""
     scale = np.sqrt(gram.diagonal())

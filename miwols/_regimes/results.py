@@ -212,7 +212,7 @@ class _StageResults(MIWOLSResults):
     """A stage's results, which keep to the regime's direction and are saved with it."""
 
     def __init__(self, regime: RegimeResults, position: int, fit: Fit) -> None:
-        super().__init__(_StageModel._of(fit.spec, fit.estimator), fit)
+        super().__init__(_StageModel._of([fit.spec], fit.estimator), fit)
         self._regime, self._position = regime, position
 
     def recommend(self, data: Any = None, maximize: bool | None = None) -> pd.Series:

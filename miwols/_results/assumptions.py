@@ -1,6 +1,8 @@
 """What a summary says must be true."""
 
+from miwols._errors import listing
 from miwols._inference.fit import Fit
+from miwols._inference.pooling import PooledFit
 from miwols._study.specification import Specification
 
 
@@ -30,7 +32,7 @@ def assumptions(fit: Fit) -> list[str]:
     if len(needs) > 1:
         needs[-1] = f"and {needs[-1]}"
     notes = [f"Assumptions: {'; '.join(needs)}."]
-    notes += censoring_notes(spec)
+    notes += [*_imputation_notes(fit), *censoring_notes(spec)]
     over = weighting.population
     if is_linear and spec.has_constant_blip and over not in (None, "all"):
         kind = (
@@ -49,13 +51,41 @@ def assumptions(fit: Fit) -> list[str]:
             "Rates are events over time at risk. They are doubly robust only if the "
             "treatment does not affect that time. If it ends at the event, use Surv()."
         )
-    if spec.selection.missing == "drop" and any(spec.selection.missing_counts.values()):
+    if spec.selection.missing == "drop" and any(
+        number
+        and not (spec.selection.imputed and name in spec.selection.imputed.counts)
+        for name, number in spec.selection.missing_counts.items()
+    ):
         notes.append("The estimate describes the complete cases, who may be unusual.")
     if spec.selection.missing == "pattern":
         notes.append("The working models have their own coefficients in each pattern.")
     if spec.selection.sample_weights is not None:
         notes.append(
             "Sample weights apply to both models, the averages and the covariance."
+        )
+    return notes
+
+
+def _imputation_notes(fit: Fit) -> list[str]:
+    imputed, is_pooled = fit.spec.selection.imputed, isinstance(fit, PooledFit)
+    needs = (
+        "This assumes that the values are missing at random given those, and that the "
+        "imputation model is right: double robustness does not cover it."
+    )
+    if imputed is None:
+        text = "The imputations were made elsewhere, from predictors that must include "
+        return [f"{text}the treatment and the outcome. {needs}"] * is_pooled
+    given = ["the treatment", "the outcome", *imputed.auxiliary]
+    notes = [
+        f"Imputed: {listing(imputed.counts, 20, quote=False)}, from {', '.join(given)} "
+        f"and the other confounders with their indicators. {needs}"
+    ]
+    if not is_pooled:
+        notes.append("This is a single imputation, so its intervals are too short.")
+    elif fit.covariance.clusters is not None:
+        notes.append(
+            "The imputation model knows the clusters only if they are among its "
+            "predictors, and does not keep a value the same within one."
         )
     return notes
 

@@ -165,9 +165,9 @@ class AverageResults(EffectResults):
 
     def _averages(
         self, kind: str, over: Population, by: Any, scale: str | None
-    ) -> tuple[list[Estimate], pd.Index, Array | None]:
+    ) -> tuple[list[Estimate], pd.Index, list[Array] | None]:
         """
-        Give an average for each group, the groups' labels, and each row's group.
+        Give an average for each group, the groups' labels, and each member's groups.
 
         Warn if the contrast on `scale`, or else an arm's mean, has too little support.
         """
@@ -176,18 +176,22 @@ class AverageResults(EffectResults):
         if by is None:
             averages = [fit.average(over, kind)]
         else:
-            groups, index = read_grouping(self._spec.sample, by)
-            averages = fit.estimates(by_group(kind, over, groups))
+            groups, index = self._groups(by)
+            pairs = zip(fit.members, groups, strict=True)
+            each = [one.measured(by_group(kind, over, own)) for one, own in pairs]
+            averages = [
+                fit.combine([e for _, e in found]) for found in zip(*each, strict=True)
+            ]
         if len(empty := index[[np.isnan(average.value[0]) for average in averages]]):
             warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
         shown = slice(2) if scale is None else place_of(averages[0], scale)
         if groups is None:
             found = [support_of(fit, fit.name_of(kind, over))[shown]]
         else:
-            statistics = by_group(kind, over, groups)(fit.solution)
-            chosen = np.eye(len(averages[0].value))[:, shown]
-            pairs = zip(statistics, averages, strict=True)
-            found = [assess(fit, s.influence() @ chosen, e[shown]) for s, e in pairs]
+            chosen, first = np.eye(len(averages[0].value))[:, shown], fit.members[0]
+            found = [
+                assess(first, s.influence() @ chosen, e[shown]) for s, e in each[0]
+            ]
         prefix = f"{index.name} = " if index.name else ""
         arms = [f" in arm {level!r}" for level in self._spec.treatment.levels]
         names = [
@@ -198,12 +202,22 @@ class AverageResults(EffectResults):
         emit(support_notes(fit.covariance, names, np.vstack(found)))
         return averages, index, groups
 
-    def _warn_unmodelled(self, by: Any, index: pd.Index, groups: Array | None) -> bool:
+    def _groups(self, by: Any) -> tuple[list[Array], pd.Index]:
+        """Give the rows' groups in each member, since `by` may have been imputed."""
+        found = [read_grouping(one.spec.sample, by) for one in self._fit.members]
+        if not all(index.equals(found[0][1]) for _, index in found):
+            raise MIWOLSError(
+                "by= gives other groups in some imputations than in others. Merge its "
+                "rare levels, or group by fewer columns."
+            )
+        return [groups for groups, _ in found], found[0][1]
+
+    def _warn_unmodelled(self, by: Any, index: pd.Index, groups: Any) -> bool:
         """Warn if the groups are not among the blip's terms, by name or by value."""
         blip = self._spec.blip
         names = [name or getattr(by, "name", None) for name in index.names]
         absent = [name for name in names if name not in blip.data_columns]
-        if groups is None or not (absent and groups.any()) or blip.spans(groups):
+        if groups is None or not (absent and groups[0].any()) or blip.spans(groups[0]):
             return False
         lacking = listing(filter(None, absent)) or "these groups"
         warn(
@@ -220,7 +234,9 @@ class AverageResults(EffectResults):
         if not self._spec.has_propensity:
             return
         found, chance = [], -ndtri(0.025 / len(parts))
-        gaps = self._fit.augmentation(over, groups)
+        members = self._fit.members
+        pairs = zip(members, groups or [None] * len(members), strict=True)
+        gaps = np.mean([one.augmentation(over, own) for one, own in pairs], axis=0)
         for label, part, (gap, noise) in zip(index, parts, gaps, strict=True):
             # Under poor overlap, noise alone often exceeds the estimate's own error.
             if abs(gap) > max(part.std_err[0], chance * noise):

@@ -19,7 +19,7 @@ from miwols._errors import (
     listing,
     warn,
 )
-from miwols._inference.estimate import Estimate, fixed_df, root_of
+from miwols._inference.estimate import Estimate, fixed_df
 from miwols._inference.fit import Fit
 from miwols._typing import Array
 
@@ -235,8 +235,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         """
         estimate, null = self._hypothesis(r_matrix, cov_p, use_f)
         if invcov is not None:
-            root = root_of(np.linalg.pinv(np.atleast_2d(invcov)))
-            estimate = replace(estimate, root=root, less=None)
+            estimate = estimate.with_covariance(np.linalg.pinv(np.atleast_2d(invcov)))
         return joint_test(estimate, null, df_constraints)
 
     def wald_test_terms(
@@ -310,7 +309,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         if use_t and df_of is None:
             df_of = fixed_df(self._fit.covariance.usual_df(*self._spec.shape))
         if cov_p is not None:
-            params = replace(params, root=root_of(np.nan_to_num(cov_p)), less=None)
+            params = params.with_covariance(np.nan_to_num(cov_p))
         estimate = replace(params, df_of=df_of).contrast(parsed.coefs)
         return estimate, parsed.constants[:, 0]
 

@@ -14,6 +14,7 @@ from miwols._errors import (
 )
 from miwols._inference.conditional import effects_at
 from miwols._inference.estimate import estimate_frame
+from miwols._inference.fit import Fit
 from miwols._numerics.linalg import decompose
 from miwols._results.coefficients import CoefficientResults, joint_test
 from miwols._typing import Array
@@ -74,8 +75,14 @@ class EffectResults(CoefficientResults):
             ignores uncertainty, which `effects` shows.
         """
         sign = 1 if check_flag("maximize", maximize) else -1
-        design, index = self._blip_design(data)
-        treat = sign * (design @ self._fit.blip.value) > 0
+        new = None if data is None else self._spec.new_rows(data)
+        index = (self._spec.sample if new is None else new).index
+
+        def effect(fit: Fit) -> Array:
+            blip = fit.spec.blip
+            return (blip.matrix if new is None else blip.on(new)) @ fit.blip.value
+
+        treat = sign * self._fit.mean(effect) > 0
         treatment = self._spec.treatment
         labels = pd.Index(treatment.levels).take(treat.astype(int))
         return pd.Series(labels, index, name=treatment.name)
@@ -101,9 +108,3 @@ class EffectResults(CoefficientResults):
         contrasts[:, found.kept] = np.eye(len(found.kept))
         contrasts[:, found.omitted] = found.aliases
         return joint_test(self._fit.blip.contrast(contrasts))
-
-    def _blip_design(self, data: Any) -> tuple[Array, pd.Index]:
-        if data is None:
-            return self._spec.blip.matrix, self._spec.sample.index
-        new = self._spec.new_rows(data)
-        return self._spec.blip.on(new), new.index

@@ -22,11 +22,12 @@ from miwols._errors import (
 )
 from miwols._estimators.problem import outcome_design
 from miwols._estimators.treatment import Logistic
+from miwols._inference.fit import Fit
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.summary import summarize
 from miwols._results.tables import escaped
 from miwols._saving import pack, unpack
-from miwols._saving.schema import read_fit, read_model, write_fit, write_model
+from miwols._saving.members import read_fits, read_study, write_fits, write_study
 from miwols._study.outcome import PREDICTIONS
 from miwols._typing import Array
 
@@ -67,16 +68,16 @@ class MIWOLSResults(DiagnosticResults):
     @property
     def resid(self) -> pd.Series:
         """The outcome less ``fittedvalues``, unweighted; NaN if it is unseen."""
-        return self._per_row(
-            self._spec.outcome.where_seen(self._fit.solution.resid.value)
-        )
+        resid = self._fit.mean(lambda fit: fit.solution.resid.value)
+        return self._per_row(self._spec.outcome.where_seen(resid))
 
     @property
     def propensity(self) -> pd.Series | None:
         """Each row's probability of treatment; None without a treatment model."""
         if not self._spec.has_propensity:
             return None
-        return self._per_row(self._spec.problem.treatment.p.value, "propensity")
+        p = self._fit.mean(lambda fit: fit.spec.problem.treatment.p.value)
+        return self._per_row(p, "propensity")
 
     @property
     def weights(self) -> pd.Series:
@@ -85,7 +86,7 @@ class MIWOLSResults(DiagnosticResults):
 
         For G-estimation this is ``abs(z - p)``, and for AIPW the inverse probability.
         """
-        return self._per_row(self._fit.weights, "weight")
+        return self._per_row(self._fit.mean(lambda fit: fit.weights), "weight")
 
     @cached_property
     def propensity_results(self) -> Any:
@@ -159,32 +160,9 @@ class MIWOLSResults(DiagnosticResults):
         are doubly robust.
         """
         check_option("which", which, PREDICTIONS)
-        spec, coef = self._spec, self._fit.value("outcome model")
-        if exog is None:
-            new, solution = spec.sample, self._fit.solution
-            eta = (
-                solution.free.fitted.value
-                + spec.treatment.z * solution.blip.fitted.value
-            )
-            exposure = spec.outcome.exposure if exposure is None else exposure
-        elif transform and (
-            is_records(exog) or not isinstance(exog, np.ndarray | list)
-        ):
-            new = spec.new_rows(exog)
-            z = spec.treatment.factor.on(new)
-            eta = outcome_design(spec.free.on(new), spec.blip.on(new), z) @ coef
-        else:
-            design = np.atleast_2d(np.asarray(exog, dtype=float))
-            if design.shape[1] != len(coef) or not np.isfinite(design).all():
-                raise MIWOLSError(
-                    f"A design needs the {len(coef)} columns of model.exog, with no "
-                    "missing values. Pass a DataFrame with the original columns."
-                )
-            eta, is_table = design @ coef, isinstance(exog, pd.DataFrame)
-            new = Sample.of(exog if is_table else pd.DataFrame(index=range(len(eta))))
-            if not is_table:
-                return spec.outcome.predicted(eta, new, exposure, which)
-        return pd.Series(spec.outcome.predicted(eta, new, exposure, which), new.index)
+        return self._fit.mean(
+            lambda fit: _predict(fit, exog, transform, which, exposure)
+        )
 
     @explain_keywords
     def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
@@ -231,16 +209,46 @@ class MIWOLSResults(DiagnosticResults):
         save_pickle(self._without_rows() if is_stripped else self, fname)
 
     def _without_rows(self) -> "MIWOLSResults":
-        fit, written = self._fit, write_fit(self._fit, has_rows=False)
-        [spec], estimator = read_model(**write_model([fit.spec], fit.estimator, False))
-        model = self.model._of(spec, estimator, self.model.formula)
-        return MIWOLSResults(model, read_fit(spec, estimator, **written))
+        fit, written = self._fit, write_fits(self._fit, has_rows=False)
+        specs = [member.spec for member in fit.members]
+        specs, estimator = read_study(**write_study(specs, fit.estimator, False))
+        model = self.model._of(specs, estimator, self.model.formula)
+        return type(self)(model, read_fits(specs, estimator, written))
+
+    @property
+    def _results(self) -> "MIWOLSResults":
+        """What statsmodels' MICE takes for the results inside their wrapper."""
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model} | pack(fit=write_fit(self._fit))
+        return {"model": self.model} | pack(fit=write_fits(self._fit))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         model = state["model"]
-        fit = read_fit(model._spec, model._estimator, **unpack(state)["fit"])
-        own = model._of(fit.spec, fit.estimator, model.formula)
+        fit = read_fits(model._specs, model._estimator, unpack(state)["fit"])
+        own = model._of(model._specs, fit.estimator, model.formula)
         MIWOLSResults.__init__(self, own, fit)
+
+
+def _predict(fit: Fit, exog: Any, transform: bool, which: str, exposure: Any) -> Any:
+    spec, coef = fit.spec, fit.value("outcome model")
+    if exog is None:
+        new, solution = spec.sample, fit.solution
+        eta = solution.free.fitted.value + spec.treatment.z * solution.blip.fitted.value
+        exposure = spec.outcome.exposure if exposure is None else exposure
+    elif transform and (is_records(exog) or not isinstance(exog, np.ndarray | list)):
+        new = spec.new_rows(exog)
+        z = spec.treatment.factor.on(new)
+        eta = outcome_design(spec.free.on(new), spec.blip.on(new), z) @ coef
+    else:
+        design = np.atleast_2d(np.asarray(exog, dtype=float))
+        if design.shape[1] != len(coef) or not np.isfinite(design).all():
+            raise MIWOLSError(
+                f"A design needs the {len(coef)} columns of model.exog, with no "
+                "missing values. Pass a DataFrame with the original columns."
+            )
+        eta, is_table = design @ coef, isinstance(exog, pd.DataFrame)
+        new = Sample.of(exog if is_table else pd.DataFrame(index=range(len(eta))))
+        if not is_table:
+            return spec.outcome.predicted(eta, new, exposure, which)
+    return pd.Series(spec.outcome.predicted(eta, new, exposure, which), new.index)

@@ -10,6 +10,7 @@ from miwols._estimators.means import SCALES
 from miwols._inference.averages import on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
+from miwols._inference.pooling import Pooled, PooledFit
 from miwols._inference.support import support_notes, support_of
 from miwols._results.assumptions import assumptions
 from miwols._results.tables import Report, Table
@@ -69,7 +70,7 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     if fit.causal.start:
         heading = "Treatment-free terms: for adjustment only, not causal"
         tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
-    tables += missing_table(spec)
+    tables += [*missing_table(spec), *_imputation_table(fit)]
     return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
 
 
@@ -121,9 +122,26 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
     return [
         ("Weighting", fit.estimator.weighting_text),
         ("Covariance", ", ".join(parts)),
-        ("Missing data", fit.spec.selection.missing),
+        ("Missing data", fit.spec.selection.missing + _imputations(fit)),
         *_censoring_facts(fit.spec),
     ]
+
+
+def _imputations(fit: Fit) -> str:
+    if isinstance(fit, PooledFit):
+        return f"; {len(fit.members)} imputations, pooled"
+    imputed = fit.spec.selection.imputed
+    return f"; 1 of {imputed.m} imputations" if imputed else ""
+
+
+def _imputation_table(fit: Fit) -> list[Table]:
+    if not isinstance(causal := fit.params[fit.causal], Pooled):
+        return []
+    names = fit.param_names[fit.causal]
+    each = zip(names, causal.missing_information, causal.monte_carlo_error, strict=True)
+    rows = [(name, _p_value(share), number(error, 4)) for name, share, error in each]
+    header = ["", "fraction of missing information", "Monte Carlo error"]
+    return [Table(rows, "lrr", "What the imputations leave uncertain", header)]
 
 
 def _censoring_facts(spec: Specification) -> list[tuple[str, str]]:
@@ -213,8 +231,14 @@ def missing_table(spec: Specification) -> list[Table]:
     counts = {name: n for name, n in selection.missing_counts.items() if n}
     if complete := len(selection.missing_counts) - len(counts):
         counts[f"({'other' if counts else 'all'} confounders: {complete})"] = 0
+    imputed = selection.imputed.counts if selection.imputed else {}
     rows = [
-        (name, f"{n}", f"{n / selection.answered:.1%}") for name, n in counts.items()
+        (
+            name + " (imputed)" * (name in imputed),
+            f"{n}",
+            f"{n / selection.answered:.1%}",
+        )
+        for name, n in counts.items()
     ]
     title = "Missing confounder values"
     if selection.answered != selection.used:

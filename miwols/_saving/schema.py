@@ -32,7 +32,7 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.families import FAMILIES
 from miwols._saving.privacy import without_tables
 from miwols._study.outcome import Outcome
-from miwols._study.selection import Selection
+from miwols._study.selection import Imputed, Selection
 from miwols._study.specification import Specification
 from miwols._study.times import Times
 from miwols._study.treatment import Treatment
@@ -116,7 +116,21 @@ def _write_rows(selection: Selection, has_rows: bool) -> Record:
         "sizes": (selection.used, selection.offered, selection.answered),
         "missing_counts": selection.missing_counts,
         "notes": _write_notes(selection.notes),
+    } | _write_imputed(selection.imputed, has_rows)
+
+
+def _write_imputed(imputed: Imputed | None, has_rows: bool) -> Record:
+    if imputed is None:
+        return {}
+    own = {
+        "rows": {name: _per_row(rows, has_rows) for name, rows in imputed.rows.items()},
+        "counts": imputed.counts,
+        "m": imputed.m,
+        "auxiliary": imputed.auxiliary,
+        "sweeps": imputed.sweeps,
+        "progress": imputed.progress,
     }
+    return {"imputed": own}
 
 
 def read_rows(
@@ -129,11 +143,18 @@ def read_rows(
     sizes: tuple[int, int, int],
     missing_counts: dict[str, int],
     notes: Any,
+    imputed: Record | None = None,
 ) -> Selection:
     read = {name: Column(name, **column) for name, column in columns.items()}
     sample = Sample(index, positions, read)
     return Selection(
-        sample, missing, sample_weights, *sizes, missing_counts, _read_notes(notes)
+        sample,
+        missing,
+        sample_weights,
+        *sizes,
+        missing_counts,
+        _read_notes(notes),
+        Imputed(**imputed) if imputed else None,
     )
 
 

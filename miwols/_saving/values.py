@@ -9,6 +9,7 @@ item is a tag. A tag's meaning never changes, since every format uses these.
 import contextlib
 import datetime
 import decimal
+import hashlib
 import importlib
 import inspect
 import io
@@ -53,17 +54,21 @@ class Unavailable:
         )
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any, arrays: dict[bytes, bytes] | None = None) -> Any:
+    """Give plain data. Equal `arrays` become one object, which pickle writes once."""
+    arrays = {} if arrays is None else arrays
     if type(value) in _PLAIN:
         return value
     if type(value) in _CONTAINERS.values():
-        return type(value).__name__, [encode(item) for item in value]
+        return type(value).__name__, [encode(item, arrays) for item in value]
     if type(value) is dict:
-        return "dict", [(encode(key), encode(item)) for key, item in value.items()]
+        return "dict", [(encode(k), encode(item, arrays)) for k, item in value.items()]
     if isinstance(value, np.ndarray) and value.dtype != object:
         buffer = io.BytesIO()
         np.save(buffer, value, allow_pickle=False)
-        return "array", zlib.compress(buffer.getvalue(), 1)
+        if (key := hashlib.sha256(buffer.getbuffer()).digest()) not in arrays:
+            arrays[key] = zlib.compress(buffer.getvalue(), 1)
+        return "array", arrays[key]
     if isinstance(value, np.number | np.bool_ | np.str_):
         return value.item()
     if value is pd.NA or value is pd.NaT:
@@ -73,7 +78,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, Unavailable):
         return value.saved
     if parts := _pandas_parts(value):
-        return tuple(map(encode, parts))
+        return tuple(encode(part, arrays) for part in parts)
     return "object", dumps(value), tuple(sys.version_info[:2])
 
 

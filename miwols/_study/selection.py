@@ -16,6 +16,18 @@ from miwols._typing import Array, Missing
 
 
 @dataclass(frozen=True, eq=False)
+class Imputed:
+    """For each imputed column, its `rows` that were filled in and their number."""
+
+    rows: dict[str, Array]
+    counts: dict[str, int]
+    m: int
+    auxiliary: tuple[str, ...]
+    sweeps: int
+    progress: bool = True
+
+
+@dataclass(frozen=True, eq=False)
 class Selection:
     """
     The `used` rows, out of those `offered`.
@@ -32,6 +44,7 @@ class Selection:
     answered: int
     missing_counts: dict[str, int]
     notes: tuple[Note, ...]
+    imputed: Imputed | None = None
 
     def weighted(self, values: Array) -> Array:
         """Multiply by the sample weights, if there are any."""
@@ -39,8 +52,12 @@ class Selection:
 
 
 def select_rows(
-    sample: Sample, stages: Sequence[Formulas], options: Options
+    sample: Sample,
+    stages: Sequence[Formulas],
+    options: Options,
+    imputed: Sequence[str] = (),
 ) -> Selection:
+    """Choose the rows. Gaps in the columns to be `imputed` cost none."""
     missing, sample_weights = options.missing, options.sample_weights
     check_option("missing", missing, get_args(Missing))
     offered, notes = len(sample), []
@@ -59,7 +76,8 @@ def select_rows(
             name for f in stages for name in (*f.confounders, *f.censoring_columns)
         )
     )
-    if missing == "raise" and (gaps := _gaps(sample, (*responses, *confounders))):
+    ruled = tuple(name for name in confounders if name not in imputed)
+    if missing == "raise" and (gaps := _gaps(sample, (*responses, *ruled))):
         raise MIWOLSError(
             f"missing='raise', and values are missing in {gaps}. Use missing="
             "'indicator' to keep the rows, or missing='drop' for complete cases."
@@ -85,8 +103,8 @@ def select_rows(
     answered = len(sample)
     counts = {name: int(sample.column(name).missing.sum()) for name in confounders}
 
-    if missing == "drop" and (gaps := _gaps(sample, confounders)):
-        sample = sample.take(~sample.missing(confounders))
+    if missing == "drop" and (gaps := _gaps(sample, ruled)):
+        sample = sample.take(~sample.missing(ruled))
         _require_rows(
             sample,
             f"No rows are complete: values are missing in {gaps}. Use "

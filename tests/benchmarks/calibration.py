@@ -7,10 +7,8 @@ Run from the checkout: python -m tests.benchmarks.calibration [section ...]
 import argparse
 import functools
 import itertools
-import os
 import warnings
 
-import joblib
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -18,6 +16,8 @@ from scipy import special
 
 import miwols
 from miwols.simulation import Scenario, run_study, simulate
+from tests.benchmarks.imputation import imputation, imputation_options
+from tests.benchmarks.tools import REPS, covers, repeat
 from tests.helpers import (
     make_times,
     make_two_stages,
@@ -26,24 +26,7 @@ from tests.helpers import (
     two_stage_models,
 )
 
-REPS = int(os.environ.get("REPS", 2000))
 HC2 = {"cov_type": "HC2", "use_t": True}
-
-
-def repeat(function, reps, *args):
-    """Stack a function's rows of numbers over seeds 0, 1, ..."""
-
-    def quietly(seed):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return function(seed, *args)
-
-    return np.array(joblib.Parallel(-1)(map(joblib.delayed(quietly), range(reps))))
-
-
-def covers(interval, truth):
-    low, high = np.asarray(interval).T
-    return (low <= truth) & (truth <= high)
 
 
 def intervals():
@@ -427,6 +410,8 @@ def main():
         augmenting,
         support,
         censoring,
+        imputation,
+        imputation_options,
         regimes,
         first_stage,
         nonregular,

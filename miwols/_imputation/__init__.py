@@ -1,0 +1,1 @@
+"""Multiple imputation of some confounders, by chained equations."""

@@ -1,0 +1,76 @@
+"""
+Draw one column's missing values from rows where it is seen.
+
+Each draw gives a *code* for every row: a position among the column's seen values. So
+an imputed value is always one that somebody has.
+"""
+
+import abc
+from dataclasses import dataclass
+
+import numpy as np
+
+from miwols._numerics.linalg import generalised_inverse
+from miwols._numerics.multinomial import Likelihood, probabilities
+from miwols._typing import Array
+
+# A residual comes from this many neighbours on either side.
+_NEIGHBOURS = 5
+
+
+@dataclass(eq=False)
+class Draw(abc.ABC):
+    """A regression on rows with known `codes`. `scale` has each code's value."""
+
+    codes: Array
+    scale: Array
+    rng: np.random.Generator
+
+    @abc.abstractmethod
+    def __call__(self, seen: Array, unseen: Array) -> Array:
+        """Fit on the design of the known rows, and draw for that of the others."""
+
+
+class Numbers(Draw):
+    """
+    A linear prediction plus the residual of a row with a like prediction.
+
+    The sum is rounded to the nearest seen value. Unlike plain mean matching, this is
+    not pulled inwards where the rows with gaps are more extreme than any donor.
+    """
+
+    def __call__(self, seen: Array, unseen: Array) -> Array:
+        y, rng = self.scale[self.codes], self.rng
+        coef = generalised_inverse(seen.T @ seen) @ (y @ seen)
+        fitted, wanted = seen @ coef, unseen @ coef
+        # Among equal predictions, any row must be as likely a donor as another.
+        keys = [v + 1e-7 * rng.random(len(v)) for v in (fitted, wanted)]
+        ranked = np.argsort(keys[0])
+        place = _search(keys[0][ranked], keys[1])
+        first = np.clip(place - _NEIGHBOURS, 0, len(y) - 2 * _NEIGHBOURS)
+        donors = ranked[first + rng.integers(2 * _NEIGHBOURS, size=len(first))]
+        value = wanted + (y[donors] - fitted[donors])
+        return _search((self.scale[1:] + self.scale[:-1]) / 2, value)
+
+
+def _search(ordered: Array, values: Array) -> Array:
+    """Do as searchsorted does, several times faster for taking the values in order."""
+    order, places = np.argsort(values), np.empty(len(values), np.intp)
+    places[order] = np.searchsorted(ordered, values[order])
+    return places
+
+
+class Levels(Draw):
+    """A multinomial logit, which for two levels is a logistic regression."""
+
+    _fit: tuple[Array, Array] | None = None
+
+    def __call__(self, seen: Array, unseen: Array) -> Array:
+        rows, levels = len(self.codes), len(self.scale)
+        # One further row, spread over all rows and levels, keeps the maximum finite.
+        y = ((self.codes == np.arange(levels)[:, None]) * rows + 1 / levels) / (
+            rows + 1
+        )
+        self._fit = Likelihood(seen, y, np.ones(rows)).climb(0.1, self._fit)
+        below = probabilities(unseen, self._fit[0])[:-1].cumsum(axis=0)
+        return (below < self.rng.random(len(unseen))).sum(axis=0)

@@ -1,0 +1,104 @@
+"""
+The multinomial logit by Newton's method, with the limit taken under separation.
+
+Responses and probabilities have a row per level and a column per person. The first
+level's linear predictor is 0, and `coef` has a row for each of the others.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from miwols._numerics.glm import ConvergenceError
+from miwols._numerics.linalg import cross, generalised_inverse, slices, take_rows
+from miwols._typing import Array
+
+_MAX_STEPS, _MANY_ROWS = 200, 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The data of a model. Only the cells marked `possible`, if given, can occur."""
+
+    matrix: Array
+    y: Array
+    weights: Array
+    possible: Array | None = None
+
+    def probabilities(self, coef: Array) -> Array:
+        return probabilities(self.matrix, coef, self.possible)
+
+    def information(self, p: Array) -> Array:
+        x, others = self.matrix, range(1, len(p))
+        parts = dict(zip(others, slices(x.shape[1] for _ in others), strict=True))
+        out = np.empty((x.shape[1] * len(others),) * 2)
+        for j, k in itertools.combinations_with_replacement(others, 2):
+            share = 1 - p[j] if j == k else p[k]
+            block = cross(x, self.weights * p[j] * share, x) * (1 if j == k else -1)
+            out[parts[j], parts[k]] = out[parts[k], parts[j]] = block
+        return out
+
+    def climb(
+        self, tolerance: float, start: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """
+        Give the coefficients, and roughly their covariance, which can be a `start`.
+
+        The last step is shorter than `tolerance`, in squared standard errors.
+        """
+        coef, covariance = start or self._start()
+        last = np.inf
+        for _ in range(_MAX_STEPS):
+            p = self.probabilities(coef)
+            score = (((self.y[1:] - p[1:]) * self.weights) @ self.matrix).ravel()
+            # The information is the slow part, so the old one stays while it serves.
+            if not len(covariance) or score @ covariance @ score > last / 30:
+                covariance = generalised_inverse(self.information(p))
+            step = (covariance @ score).reshape(coef.shape)
+            last = score @ step.ravel()
+            coef = coef + self._shortened(coef, step, p, last)
+            if last < tolerance:
+                return coef, covariance
+        raise ConvergenceError
+
+    def _start(self) -> tuple[Array, Array]:
+        """Start a large fit from that to every eighth row."""
+        cold = np.zeros((len(self.y) - 1, self.matrix.shape[1])), np.eye(0)
+        if len(self.weights) < _MANY_ROWS:
+            return cold
+        rows = np.arange(0, len(self.weights), 8)
+        few = Likelihood(
+            take_rows(self.matrix, rows), self.y[:, rows], self.weights[rows]
+        )
+        coef, covariance = few.climb(1e-3)
+        # The small fit may have missed a rare level, or separated one.
+        is_whole = np.linalg.matrix_rank(covariance, hermitian=True) == len(covariance)
+        is_near = is_whole and np.abs(coef @ self.matrix.T).max() < 8
+        return (coef, covariance / 8) if is_near else cold
+
+    def _shortened(self, coef: Array, step: Array, p: Array, gain: float) -> Array:
+        """Halve a long step until it raises the likelihood."""
+        if gain < 1e-6 or np.abs(step @ self.matrix.T).max() < 1:
+            return step
+
+        def loglike(p: Array) -> float:
+            return float((self.y * np.log(np.maximum(p, 1e-300))).sum(0) @ self.weights)
+
+        least = loglike(p)
+        for _ in range(60):
+            if loglike(self.probabilities(coef + step)) >= least:
+                break
+            step = step / 2
+        return step
+
+
+def probabilities(matrix: Array, coef: Array, possible: Array | None = None) -> Array:
+    eta = np.zeros((len(coef) + 1, len(matrix)))
+    np.matmul(coef, matrix.T, out=eta[1:])
+    if possible is not None:
+        eta[~possible] = -np.inf
+    eta -= eta.max(axis=0)
+    np.exp(eta, out=eta)
+    eta /= eta.sum(axis=0)
+    return eta

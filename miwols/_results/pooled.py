@@ -1,0 +1,195 @@
+"""Results pooled over imputations, whether miwols made them or the user did."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from miwols._diagnostics.imputations import imputed_plot
+from miwols._errors import (
+    MIWOLSError,
+    UnsupportedError,
+    count,
+    emit,
+    explain_keywords,
+    warn,
+)
+from miwols._inference.fit import Fit
+from miwols._inference.pooling import Pooled, PooledFit
+from miwols._results.results import MIWOLSResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class PooledResults(MIWOLSResults):
+    """
+    The results of a model with ``impute=``, or of `pool`.
+
+    They read like any `MIWOLSResults`. Every estimate is pooled by Rubin's rules, a
+    ratio as its logarithm, and uses the t distribution with Barnard and Rubin's
+    degrees of freedom. Weights, predictions, balance and overlap are means over the
+    imputations.
+    """
+
+    @cached_property
+    def fits(self) -> tuple[MIWOLSResults, ...]:
+        """Each imputation's own results, whose intervals are too short."""
+        model = self.model
+        return tuple(
+            MIWOLSResults(model._of([fit.spec], fit.estimator, model.formula), fit)
+            for fit in self._fit.members
+        )
+
+    @property
+    def _pooled(self) -> Pooled:
+        assert isinstance(self._fit.params, Pooled)
+        return self._fit.params
+
+    @property
+    def frac_miss_info(self) -> pd.Series:
+        """Each coefficient's fraction of missing information, adjusted for its df."""
+        return self._series(self._pooled.missing_information)
+
+    @property
+    def monte_carlo_error(self) -> pd.Series:
+        """The standard deviation of each coefficient from one seed to another."""
+        return self._series(self._pooled.monte_carlo_error)
+
+    @property
+    def propensity_results(self) -> NoReturn:
+        """Refuse, since each imputation has a treatment model of its own."""
+        raise UnsupportedError(
+            "Each imputation has its own treatment model: see "
+            "fits[0].propensity_results."
+        )
+
+    @explain_keywords
+    def plot_imputed(
+        self, column: str | None = None, *, ax: Axes | None = None
+    ) -> Figure:
+        """
+        Draw a column's imputed values beside its observed ones, by arm.
+
+        Parameters
+        ----------
+        column : str, optional
+            One of the imputed columns. By default, each gets a panel.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw one column.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Box plots for a number, and the levels' shares for a category.
+
+        Notes
+        -----
+        The two may rightly differ, since those who lack a value differ in other ways.
+        Look for imputed values that you cannot believe.
+        """
+        return imputed_plot(self._fit, column, ax)
+
+
+def pool(fits: Iterable[MIWOLSResults]) -> PooledResults:
+    """
+    Pool the fits of imputations that were made elsewhere, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : iterable of MIWOLSResults
+        One model, fitted in one way to each imputation of the same rows.
+
+    Returns
+    -------
+    PooledResults
+        With every method of a single fit.
+
+    Examples
+    --------
+    >>> import miwols
+    >>> nhefs = miwols.datasets.load_nhefs().dropna(subset="wt82_71")
+    >>> res = miwols.MIWOLSModel.from_formula(
+    ...     "wt82_71 ~ income", nhefs, treatment="qsmk ~ income", impute=["income"]
+    ... ).fit()
+    >>> miwols.pool(res.fits).params.equals(res.params)
+    True
+    """
+    given = list(fits) if isinstance(fits, Iterable) else [fits]
+    for res in given:
+        if type(res) is not MIWOLSResults or len(res._fit.members) > 1:
+            raise MIWOLSError(
+                "pool() takes a list with the single results of model.fit() for each "
+                f"imputation, not {type(res).__name__.lstrip('_')} of this kind."
+            )
+    if len(given) < 2:
+        raise MIWOLSError(
+            f"pool() needs the fits of two imputations or more, and has {len(given)}."
+        )
+    members = [res._fit for res in given]
+    _check_alike(members)
+    first, pooled = given[0].model, PooledFit.of(members)
+    emit(pooled.precision_notes)
+    model = first._of([fit.spec for fit in members], pooled.estimator, first.formula)
+    return PooledResults(model, pooled)
+
+
+def _facts(fit: Fit) -> dict[str, Any]:
+    spec, covariance = fit.spec, fit.covariance
+    outcome, times = spec.outcome, spec.outcome.times
+    return {
+        "estimator": fit.estimator.name,
+        "outcome": (outcome.name, outcome.family.name, outcome.noun),
+        "horizon": times and times.horizon,
+        "treatment": (spec.treatment.name, *spec.treatment.levels),
+        "number of rows": spec.selection.used,
+        "terms": spec.exog_names,
+        "treatment model": spec.propensity.names
+        if spec.propensity
+        else spec.has_propensity,
+        "censoring model": spec.censoring and spec.censoring.names,
+        "use of sample weights": spec.selection.sample_weights is not None,
+        "covariance": (
+            covariance.name,
+            covariance.size_text,
+            *covariance.details("estimated")[covariance.refits :],
+        ),
+        "use of t": fit.params.df_of is not None,
+        "having their rows": spec.arrays is not None,
+    }
+
+
+def _check_alike(fits: list[Fit]) -> None:
+    expected = _facts(fits[0])
+    for i, fit in enumerate(fits):
+        for name, found in _facts(fit).items():
+            if found != expected[name]:
+                raise MIWOLSError(
+                    f"Fits 0 and {i} do not match in their {name}: {expected[name]} "
+                    f"against {found}. Fit every imputation with the same call."
+                )
+    outcomes, arms = np.array(
+        [[f.spec.outcome.values, f.spec.treatment.z] for f in fits]
+    ).swapaxes(0, 1)
+    differing = (np.ptp(outcomes, axis=0) > 0) | (np.ptp(arms, axis=0) > 0)
+    if 2 * differing.sum() > len(differing):
+        raise MIWOLSError(
+            "The fits do not match: most rows differ in their outcome or treatment. "
+            "Give imputations of the same people, in the same order."
+        )
+    if differing.any():
+        warn(
+            f"The outcome or the treatment differs between the fits in "
+            f"{count(differing.sum())}. Unless those were imputed too, check that the "
+            "fits have the same people in the same order."
+        )
+    if not np.ptp([fit.params.value for fit in fits], axis=0).any():
+        warn(
+            "The fits are identical, so the intervals allow nothing for the missing "
+            "values. Check that each imputation was drawn afresh."
+        )
