@@ -26,6 +26,7 @@ OPTIONS = {
     "exposure": {"exposure": "t"},
     "censoring": {"censoring": "c + x"},
     "Surv": {"horizon": 2},
+    "impute": {"impute": miwols.Impute("x", m=2)},
     "pattern": {"missing": "pattern"},
     "drop": {"missing": "drop"},
     "known": {"propensity": "p"},
@@ -94,7 +95,7 @@ def test_the_table_lists_every_option_both_ways():
     assert all(name in table[other] for name in table for other in table[name])
 
 
-@pytest.mark.filterwarnings("ignore:The average for")
+@pytest.mark.filterwarnings("ignore:The average for", "ignore:More imputations")
 @pytest.mark.parametrize(("first", "second"), list(pairs()))
 def test_a_pair_works_or_is_refused(first, second):
     options, rows = OPTIONS[first] | OPTIONS[second], np.arange(400)

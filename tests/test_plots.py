@@ -26,12 +26,6 @@ PLOTS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.mark.parametrize("name", PLOTS)
 def test_each_plot_takes_axes_and_returns_a_figure(frame, name):
     data = frame.replace({"g": {"b": r"$5 \oops{ $9"}})

@@ -54,12 +54,12 @@ def with_indicators(data):
     )
 
 
-def miwols_model(data):
+def miwols_model(data, **options):
     import miwols
 
     terms = " + ".join(confounders(data))
     return miwols.MIWOLSModel.from_formula(
-        f"egfr ~ {terms}", data, treatment=f"acei_arb ~ {terms}"
+        f"egfr ~ {terms}", data, treatment=f"acei_arb ~ {terms}", **options
     )
 
 
@@ -127,6 +127,18 @@ def by_cox(data):
     return by_kaplan_meier(data, " + ".join(confounders(data)))
 
 
+def by_imputing(data, columns=("lab0", "lab1")):
+    import miwols
+
+    res = miwols_model(data, impute=miwols.Impute(columns, progress=False)).fit()
+    str(res.summary())
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_imputing_labels(data):
+    return by_imputing(data, ["ethnicity", "baseline_egfr"])
+
+
 def by_bootstrap(data):
     res = miwols_model(data).fit(
         "bootstrap", {"reps": 1000, "seed": 0, "progress": False}
@@ -165,7 +177,7 @@ def race(title, rows, continuous, names, repeats, times=False):
             n: json.loads(call(f"work({n!r}, {str(path)!r}, {repeats})")) for n in names
         }
     table = pd.DataFrame(found).T
-    if not times:
+    if not times and "imputing" not in names:
         np.testing.assert_allclose(table.estimate, table.estimate["miwols"], rtol=1e-6)
     table["time_ratio"] = table.seconds / table.seconds["miwols"]
     table["best_ratio"] = table.best / table.best["miwols"]
@@ -191,6 +203,13 @@ def main():
         large = race(title, 10 * ROWS, continuous, ours, repeats)
         print(f"Growth\n{(large[columns] / base.loc[ours, columns]).round(1)}")
     race("Times", ROWS, False, ["miwols", "kaplan_meier", "cox"], repeats, times=True)
+    race(
+        "20 imputations",
+        100_000,
+        True,
+        ["miwols", "imputing", "imputing_labels"],
+        repeats,
+    )
     small = race("Categorical", 500, False, ["miwols", "statsmodels", "bootstrap"], 10)
     ratio = small.seconds["statsmodels"] / (small.seconds["bootstrap"] / 1000)
     print(
