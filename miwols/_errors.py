@@ -13,6 +13,11 @@ from typing import Any, ParamSpec, TypeVar
 _PACKAGE = Path(__file__).parent
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+# For keywords that are no slip of the pen, but belong elsewhere.
+_HINTS = {
+    "dose": " A dose needs GEstimationModel.",
+    "impute": " Imputing needs the from_formula() of a model with one stage.",
+}
 
 
 class MIWOLSError(ValueError):
@@ -122,9 +127,9 @@ def check_keywords(given: Iterable[str], valid: Collection[str], where: str) -> 
     for key in given:
         if key not in valid:
             takes = listing(valid, len(valid)) or "none"
+            hint = _HINTS.get(key) or suggestion(key, valid)
             raise KeywordError(
-                f"{where} has no keyword {key!r}.{suggestion(key, valid)} "
-                f"It takes {takes}."
+                f"{where} has no keyword {key!r}.{hint} It takes {takes}."
             )
 
 

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 PALETTE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
-BLUE, VERMILION = ARM_COLOURS = PALETTE[:2]
+BLUE, VERMILION = PALETTE[:2]
+POINTS_DRAWN = 4000
 GREY = "#666666"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 0}
+
+
+def colour_of(position: int) -> str:
+    return PALETTE[position % len(PALETTE)]
 
 
 def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
@@ -46,6 +53,31 @@ def label_rows(ax: Axes, labels: Any) -> None:
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.grid(axis="y", color="#EEEEEE")
     ax.set_axisbelow(True)
+
+
+def band(ax: Axes, table: Any, colour: str = BLUE, label: str | None = None) -> None:
+    ax.fill_between(
+        table.index,
+        table["ci_lower"],
+        table["ci_upper"],
+        color=colour,
+        alpha=0.2,
+        linewidth=0,
+    )
+    ax.plot(table.index, table["estimate"], color=colour, label=label)
+
+
+def box(
+    ax: Axes, values: Any, row: float, height: float, colour: str, tail: float
+) -> None:
+    """Draw a level box plot, whose whiskers leave out `tail` percent on each side."""
+    low, first, median, third, high = np.percentile(
+        values, [tail, 25, 50, 75, 100 - tail]
+    )
+    ax.plot([low, high], [row, row], color=colour)
+    ax.barh(row, third - first, height, first, color=colour, alpha=0.7)
+    ax.plot([median, median], [row - height / 2, row + height / 2], color="black")
+    ax.use_sticky_edges = False
 
 
 def log_axis(ax: Axes) -> None:

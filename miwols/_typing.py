@@ -9,5 +9,6 @@ Missing: TypeAlias = Literal["indicator", "pattern", "drop", "raise"]
 CovType: TypeAlias = Literal[
     "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "survey", "bootstrap"
 ]
+Link: TypeAlias = Literal["logit", "probit"]
 Scale: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
 Population: TypeAlias = Literal["all", "treated", "untreated", "overlap"]

@@ -79,6 +79,29 @@ def make_withheld(n, seed, varying=False, category=False):
     return frame.assign(x=frame.x.mask(is_withheld), w=frame.w.where(has_w))
 
 
+def make_arms(n=600, seed=0):
+    """
+    The arms a, b and c add 0, 1 + c / 2 and 2 to y. x acts only where it is seen.
+
+    The treatment and the outcomes depend on the square of c. `dose` is another
+    treatment, and adds ``(1 + c / 2) * dose`` to `u`, less ``dose**2 / 4`` in `bent`.
+    """
+    rng = np.random.default_rng(seed)
+    c, x, seen = rng.uniform(-1.7, 1.7, n), rng.normal(size=n), rng.random(n) > 0.3
+    scores = [0 * c, 0.4 * c + 0.5 * c**2 - 0.5, 0.5 * x * seen - 0.4 * c**2 + 0.3]
+    arm = (rng.random(n) > softmax(scores, axis=0).cumsum(axis=0)).sum(axis=0)
+    free = c + c**2 + x * seen + rng.normal(size=n)
+    effect = (arm == 1) * (1 + c / 2) + (arm == 2) * 2
+    dose = 2 + 0.4 * c + 0.5 * c**2 + 0.4 * x * seen + rng.normal(size=n)
+    eta, t = 0.4 * (c + effect) - 0.8, rng.uniform(0.5, 3, n)
+    return pd.DataFrame(
+        {"y": free + effect, "z": np.array(["a", "b", "c"])[arm], "c": c, "t": t}
+        | {"x": np.where(seen, x, np.nan), "b": rng.integers(2, size=n)}
+        | {"d": rng.binomial(1, expit(eta)), "k": rng.poisson(t * np.exp(eta))}
+        | {"dose": dose, "u": free + (1 + c / 2) * dose}
+    ).assign(bent=lambda frame: frame.u - dose**2 / 4)
+
+
 def assert_stacked(build, rows, tables=None):
     """Check the sandwich against finite differences in each cluster's sample weight."""
     tables = tables or (

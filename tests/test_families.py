@@ -403,7 +403,10 @@ def test_arrays_take_a_family(events):
         ({"family": "poisson", "exposure": "v"}, "'v' is missing"),
         ({"terms": "c + I(status == 'dead')"}, "Complete separation: the outcome"),
         ({"method": "gest", "outcome": "I(d / 2)"}, "not a proportion"),
-        ({"method": "gest", "treatment": "z", "propensity": 0.5}, "a treatment model"),
+        (
+            {"method": "gest", "treatment": "z", "propensity": 0.5},
+            "a logit treatment model",
+        ),
         ({"blip": "I(z > 0)"}, "also among"),
     ],
 )

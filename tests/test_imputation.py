@@ -172,7 +172,7 @@ def test_the_other_confounders_follow_missing(frame):
 def test_a_small_arm_borrows_from_the_other(frame):
     data = frame.drop(frame.index[frame.z == 1][30:])
     assert "one for all arms" in text(fit(data, "c + x", impute=Impute("x", 2)))
-    with pytest.warns(MIWOLSWarning, match="never seen in the arm 1"):
+    with pytest.warns(MIWOLSWarning, match="never seen where z = 1"):
         model(frame.assign(x=frame.x.mask(frame.z == 1)), "c + x", impute="x")
 
 

@@ -26,6 +26,9 @@ OPTIONS = {
     "exposure": {"exposure": "t"},
     "censoring": {"censoring": "c + x"},
     "Surv": {"horizon": 2},
+    "arms": {"treatment": "arm"},
+    "dose": {"treatment": "amount", "dose": "quadratic"},
+    "probit": {"treatment_link": "probit"},
     "impute": {"impute": miwols.Impute("x", m=2)},
     "pattern": {"missing": "pattern"},
     "drop": {"missing": "drop"},
@@ -61,6 +64,8 @@ def pairs():
 def results(data, options):
     options = {k: v for k, v in options.items() if k not in (*AVERAGE, "sensitivity")}
     kind, arguments = options.pop("kind", miwols.MIWOLSModel), options.pop("fit", ())
+    if "dose" in options and kind is miwols.MIWOLSModel:
+        kind = miwols.GEstimationModel
     if "exposure" in options:
         options.setdefault("family", "poisson")
     outcome = {"binomial": "d", "poisson": "k"}.get(options.get("family"), "y")
@@ -68,9 +73,12 @@ def results(data, options):
         outcome = "Surv(t, d)"
     elif "censoring" in options:
         data = data.assign(**{outcome: data[outcome].mask(data.index % 9 == 0)})
-    stage = {"treatment": "z ~ c + x", "blip": "b"}
+    name = options.pop("treatment", "z")
+    stage = {"treatment": f"{name} ~ c + x", "blip": "b"}
+    if "treatment_link" in options:
+        stage["treatment_link"] = options.pop("treatment_link")
     if "propensity" in options:
-        stage |= {"treatment": "z", "propensity": options.pop("propensity")}
+        stage |= {"treatment": name, "propensity": options.pop("propensity")}
     if kind is not miwols.RegimeModel:
         built = kind.from_formula(f"{outcome} ~ c + x", data, **stage, **options)
         return built.fit(*arguments)
@@ -103,6 +111,8 @@ def test_a_pair_works_or_is_refused(first, second):
     data = data.assign(
         p=0.7, w=1 + rows % 3, clinic=rows % 80, a=rows // 7 % 2, year=rows // 9
     )
+    data["arm"] = np.where(rows % 7 < 2, "c", data.z.map({0: "a", 1: "b"}))
+    data["amount"] = data.z + np.sin(rows)
     if second in refusals()[first]:
         with pytest.raises(MIWOLSError):
             answer(results(data, options), options)

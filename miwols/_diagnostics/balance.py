@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from miwols._errors import emit
 from miwols._formula.constants import Namespace
@@ -55,25 +56,28 @@ def _balance(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
         emit(parser.notes)
         terms += [tuple(map(coder.factor, term)) for term in written if term]
 
-    treated, after = spec.treatment.z == 1, fit.weights
-    before = spec.problem.sample_weights
+    groups, after = spec.treatment.groups.values(), fit.weights
+    before, model = spec.problem.sample_weights, spec.problem.treatment
+    doses = [] if model.arms else [model.z, model.instruments[0].value]
     rows = {}
     for term in terms:
         seen = ~sample.missing(tuple(v for f in term for v in f.expression.variables))
-        arms = np.flatnonzero(seen & ~treated), np.flatnonzero(seen & treated)
+        arms = [np.flatnonzero(seen & member) for member in groups]
         weights = [[w[arm] for arm in arms] for w in (before, after)]
         for parts in itertools.product(*map(_columns, term)):
             labels, columns = zip(*parts, strict=True)
             values = np.prod(columns, axis=0)
-            row = _compare([values[arm] for arm in arms], *weights)
+            row = [_correlation(values[seen], v[seen], before[seen]) for v in doses]
+            row = row or _compare([values[arm] for arm in arms], *weights)
             if lost is not None:
                 sides = seen & ~lost, seen & lost
                 each = [before[side] for side in sides]
                 row.append(_compare([values[side] for side in sides], each, each)[0])
             rows[":".join(labels)] = row
+    headings = ["corr_dose", "corr_residual"] if doses else _COLUMNS
     index = pd.Index(list(rows), name="term")
     return pd.DataFrame(
-        list(rows.values()), index, _COLUMNS + ["smd_lost"] * (lost is not None)
+        list(rows.values()), index, headings + ["smd_lost"] * (lost is not None)
     )
 
 
@@ -88,8 +92,15 @@ def _columns(factor: Factor) -> Iterator[tuple[str, Array]]:
                 yield f"{factor.name}[{level}]", (factor.values == i).astype(float)
 
 
+def _correlation(values: Array, dose: Array, weights: Array) -> float:
+    if not (len(values) and np.ptp(values) and np.ptp(dose)):
+        return 0.0
+    covariance = np.cov(values, dose, aweights=weights)
+    return float(covariance[0, 1] / np.sqrt(covariance.diagonal().prod()))
+
+
 def _compare(arms: list[Array], before: list[Array], after: list[Array]) -> list[float]:
-    """Give each measure before and after. Each list has control, then treated."""
+    """Give each measure before and after. Each list has the control first."""
     if not all(len(arm) for arm in arms):
         return [np.nan] * len(_COLUMNS)
     pooled = np.concatenate(arms)
@@ -107,12 +118,17 @@ def _compare(arms: list[Array], before: list[Array], after: list[Array]) -> list
                 for s, arm, mean in zip(shares, arms, means, strict=True)
             ]
             scale = np.sqrt(np.mean(variances)) if scale is None else scale
+            if len(arms) > 2:  # The pair that is furthest apart.
+                means, variances = (
+                    [min(means), max(means)],
+                    [min(variances), max(variances)],
+                )
             gap = means[1] - means[0]
             if order is None:
                 distance = abs(gap) / (high - low) if gap else 0.0
             else:
-                cumulative = np.cumsum(np.append(-shares[0], shares[1])[order])
-                distance = np.abs(cumulative[:-1][np.diff(pooled[order]) > 0]).max()
+                below = block_diag(*shares)[:, order].cumsum(axis=1)[:, :-1]
+                distance = np.ptp(below[:, np.diff(pooled[order]) > 0], axis=0).max()
             found.append(
                 (gap / scale if gap else 0.0, variances[1] / variances[0], distance)
             )

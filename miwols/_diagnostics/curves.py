@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._inference.curves import default_times
-from miwols._plotting import ARM_COLOURS, canvas, legend_above, literal
+from miwols._plotting import canvas, colour_of, legend_above, literal
 from miwols._study.specification import Specification
 from miwols._study.times import Times
 
@@ -27,13 +27,13 @@ def curve_plot(
 ) -> Figure:
     figure, ax = canvas(ax)
     points, is_every = default_times(times)
-    for arm, colour in enumerate(ARM_COLOURS):
-        own = table.iloc[arm::2]
+    for arm in range(arms := spec.treatment.arms):
+        own, colour = table.iloc[arm::arms], colour_of(arm)
         # Between times that were left out, a step would lag behind the curve.
         ax.plot(
             points,
             own["estimate"],
-            ["-", "--"][arm],
+            ["-", "--", "-.", ":"][arm % 4],
             color=colour,
             drawstyle="steps-post" if is_every else "default",
             label=literal(spec.treatment.arm_name(arm)),
@@ -66,7 +66,7 @@ def curve_plot(
 
     write("At risk", 0, 0, "black", is_name=True)
     for arm, counts in enumerate(times.at_risk(spec.treatment.z, ticks).T):
-        name, colour = literal(spec.treatment.arm_name(arm)), ARM_COLOURS[arm]
+        name, colour = literal(spec.treatment.arm_name(arm)), colour_of(arm)
         write(name, 0, arm + 1, colour, is_name=True)
         for tick, number in zip(ticks, counts, strict=True):
             write(f"{number:,}", tick, arm + 1, colour, is_name=False)

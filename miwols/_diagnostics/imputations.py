@@ -12,6 +12,7 @@ from miwols._inference.fit import Fit
 from miwols._plotting import (
     BLUE,
     VERMILION,
+    box,
     canvas,
     label_rows,
     legend_above,
@@ -36,7 +37,7 @@ def imputed_plot(fit: Fit, name: str | None, ax: Axes | None) -> Figure:
     check_option("imputed column", names[0], gaps)
     if ax is not None and len(names) > 1:
         raise MIWOLSError("One ax takes one column. Name it, as in column='income'.")
-    arms = len(fit.spec.treatment.levels)
+    arms = len(fit.spec.treatment.groups)
     each = [[one.spec.sample.column(n) for one in fit.members] for n in names]
     heights = [1 + 0.3 * arms * (len(_levels(columns)) or 2) for columns in each]
     axes = [ax]
@@ -80,8 +81,7 @@ def _levels(columns: list[Column]) -> tuple[object, ...]:
 def _panel(ax: Axes, fit: Fit, columns: list[Column], gaps: Array) -> None:
     treatment, levels, name = fit.spec.treatment, _levels(columns), columns[0].name
     values, labels = np.array([_values(column) for column in columns]), list[str]()
-    for arm in range(len(treatment.levels)):
-        member, title = treatment.z == arm, treatment.arm_name(arm)
+    for arm, (title, member) in enumerate(treatment.groups.items()):
         sides = values[0, member & ~gaps], values[:, member & gaps].ravel()
         rows = len(labels) + np.arange(len(levels) or 1)
         labels += [f"{title}, {name}: {level}" for level in levels] or [title]
@@ -96,15 +96,7 @@ def _panel(ax: Axes, fit: Fit, columns: list[Column], gaps: Array) -> None:
                 shares = [100 * np.mean(side == level) for level in levels]
                 ax.barh(rows + shift, shares, 0.36, color=colour, alpha=0.7)
             else:
-                _box(ax, side, rows[0] + shift, colour)
+                box(ax, side, rows[0] + shift, 0.3, colour, 2.5)
     label_rows(ax, labels)
     boxes = f"{name} (median, quartiles and middle 95%)"
     ax.set_xlabel("Share of the arm's values (%)" if levels else literal(boxes))
-
-
-def _box(ax: Axes, values: Array, row: float, colour: str) -> None:
-    low, first, median, third, high = np.percentile(values, [2.5, 25, 50, 75, 97.5])
-    ax.plot([low, high], [row, row], color=colour)
-    ax.barh(row, third - first, 0.3, first, color=colour, alpha=0.7)
-    ax.plot([median, median], [row - 0.15, row + 0.15], color="black")
-    ax.use_sticky_edges = False

@@ -13,8 +13,8 @@ import pandas as pd
 from scipy import special
 
 from miwols._errors import MIWOLSError, listing
+from miwols._estimators.outcome import fit_outcome
 from miwols._estimators.problem import outcome_design
-from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import pooled_chi2
@@ -22,6 +22,7 @@ from miwols._inference.sandwich import HC0, Clustered, under
 from miwols._limits import check_size
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import BINOMIAL
+from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
 from miwols._numerics.linalg import cross, decompose
 from miwols._study.specification import Specification
@@ -58,24 +59,38 @@ def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
     problem, rows = spec.problem, {}
     weights, treatment = problem.sample_weights, problem.treatment
     if spec.propensity is not None:
-        p = treatment.p.value
-        resid, variance = weights * (problem.z - p), p * (1 - p)
-        # A binary residual's variance is known; estimating it fails in small cells.
-        noise = resid if sandwich.clusters else weights * np.sqrt(variance)
-        curvature = weights * variance * ~treatment.separated
-        added = _interactions(spec, spec.propensity, names)
-        fitted = spec.propensity.basis.matrix
-        rows["treatment"] = _test(fitted, added, curvature, resid, noise, sandwich)
+        slopes, resid, is_unit = treatment.standardised()
+        fitted, added = (
+            np.block([[slope[:, None] * matrix for slope in copy] for copy in slopes])
+            for matrix in (
+                spec.propensity.basis.matrix,
+                _interactions(spec, spec.propensity, names),
+            )
+        )
+        each, own = np.tile(weights, len(slopes)), sandwich
+        if sandwich.groups is not None:
+            own = replace(sandwich, groups=np.tile(sandwich.groups, len(slopes)))
+        resid = each * resid.ravel()
+        # An arm's variance is known; estimating it fails in small cells.
+        noise = each if is_unit and not sandwich.clusters else resid
+        rows["treatment"] = _test(fitted, added, each, resid, noise, own)
     if not problem.y.slopes:
         # Balancing weights would hide the very misfit that is being looked for.
-        unweighted = ESTIMATORS["unw"].solve(problem)
+        unweighted = fit_outcome(
+            problem,
+            Fitted(1.0),
+            list(map(Fitted, treatment.terms)),
+            np.ones(len(weights)),
+        )
         resid, inside = unweighted.resid.value, ~unweighted.separated
         variance = problem.family.variance(problem.y.value - resid) * inside
         is_known = problem.family is BINOMIAL and spec.outcome.is_binary
         is_known &= not problem.censoring.follows_outcome
         weights = weights * problem.censoring.weights.value
         noise = np.sqrt(variance) if is_known and not sandwich.clusters else resid
-        fitted = outcome_design(problem.free.matrix, problem.blip.matrix, problem.z)
+        fitted = outcome_design(
+            problem.free.matrix, problem.blip.matrix, *treatment.terms
+        )
         added = _interactions(spec, spec.free, names)
         rows["outcome"] = _test(
             fitted,

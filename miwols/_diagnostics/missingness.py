@@ -13,7 +13,7 @@ from miwols._data.grouping import read_grouping
 from miwols._data.patterns import find_patterns, pattern_label
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, explain_keywords
-from miwols._plotting import GUIDE, PALETTE, canvas, label_rows, legend_above, literal
+from miwols._plotting import GUIDE, canvas, colour_of, label_rows, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,7 +134,7 @@ def plot_missingness(
     height = 0.8 / len(shares)
     for i, column in enumerate(shares):
         positions = np.arange(len(shown)) + (i + 0.5) * height - 0.4
-        colour, label = PALETTE[i % len(PALETTE)], literal(column[6:-1])
+        colour, label = colour_of(i), literal(column[6:-1])
         ax.barh(positions, 100 * shown[column], height, color=colour, label=label)
     titles = {"pattern": "Pattern: {}", "rows": "Any value missing", "variable": "{}"}
     label_rows(

@@ -11,12 +11,14 @@ from miwols._diagnostics.profile import effect_profile
 from miwols._errors import MIWOLSError, explain_keywords
 from miwols._inference.fit import Fit
 from miwols._plotting import (
-    ARM_COLOURS,
     BLUE,
     GREY,
     GUIDE,
+    POINTS_DRAWN,
     VERMILION,
+    band,
     canvas,
+    colour_of,
     label_rows,
     legend_above,
     literal,
@@ -28,15 +30,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS_DRAWN = 4000
-
-
-def _arm(spec: Specification, arm: int) -> str:
-    return literal(spec.treatment.arm_name(arm))
-
 
 def _effect_label(spec: Specification, alpha: float) -> str:
-    effect = literal(f"Effect of {spec.treatment.label} on {spec.outcome.name}")
+    unit = "one more unit of " * (not spec.treatment.arms)
+    effect = literal(f"Effect of {unit}{spec.treatment.label} on {spec.outcome.name}")
     return f"{effect}\n({100 * (1 - alpha):g}% interval)"
 
 
@@ -46,99 +43,67 @@ def _whiskers(table: pd.DataFrame) -> Any:
     )
 
 
-def _band(ax: Axes, table: pd.DataFrame) -> None:
-    ax.fill_between(
-        table.index,
-        table["ci_lower"],
-        table["ci_upper"],
-        color=BLUE,
-        alpha=0.2,
-        linewidth=0,
-    )
-    ax.plot(table.index, table["estimate"], color=BLUE)
-
-
-def love_plot(table: pd.DataFrame, ax: Axes | None) -> Figure:
+def love_plot(table: pd.DataFrame, arms: int, ax: Axes | None) -> Figure:
     figure, ax = canvas(ax, len(table))
     rows = np.arange(len(table))
+    names = "Before weighting", "After weighting"
+    measure = "Standardised mean difference, treated less control"
+    if arms > 2:
+        measure = "Largest standardised mean difference between two arms"
+    elif not arms:
+        names, measure = ("With the dose", "With its residual"), "Correlation"
     ax.axvline(0, **GUIDE)
-    for limit in -0.1, 0.1:
+    for limit in (-0.1, 0.1)[arms > 2 and "smd_lost" not in table :]:
         ax.axvline(limit, linestyle=":", **GUIDE)
-    ax.plot(
-        table["smd_before"],
-        rows,
-        "o",
-        color=VERMILION,
-        mfc="none",
-        label="Before weighting",
-    )
-    ax.plot(
-        table["smd_after"],
-        rows,
-        "D",
-        color=BLUE,
-        markersize=4.5,
-        label="After weighting",
-    )
+    ax.plot(table.iloc[:, 0], rows, "o", color=VERMILION, mfc="none", label=names[0])
+    ax.plot(table.iloc[:, 1], rows, "D", color=BLUE, markersize=4.5, label=names[1])
     if "smd_lost" in table:
         ax.plot(table["smd_lost"], rows, "x", color=GREY, label="Lost less seen")
     label_rows(ax, table.index)
-    ax.set_xlabel("Standardised mean difference, treated less control")
-    legend_above(ax)
-    return figure
-
-
-def mirrored_histograms(fit: Fit, ax: Axes | None) -> Figure:
-    spec, edges = fit.spec, np.linspace(0, 1, 41)
-    # Several imputations count as one sample of all their rows.
-    models = [member.spec.problem.treatment for member in fit.members]
-    p, z = np.hstack([[model.p.value, model.z] for model in models])
-    weights = np.hstack(
-        [[m.spec.problem.sample_weights, m.weights] for m in fit.members]
-    )
-    if np.ptp(p) > 0.01:
-        edges = np.linspace(p.min(), p.max(), 41)
-    figure, ax = canvas(ax)
-    for arm, sign in (1, 100), (0, -100):
-        rows = z == arm
-        before, after = (
-            sign * np.histogram(p[rows], edges, weights=w[rows])[0] / w[rows].sum()
-            for w in weights
-        )
-        ax.stairs(
-            before,
-            edges,
-            fill=True,
-            color=ARM_COLOURS[arm],
-            alpha=0.6,
-            label=_arm(spec, arm),
-        )
-        ax.stairs(after, edges, color="black", label=None if arm else "After weighting")
-    ax.axhline(0, color="black", linewidth=0.8)
-    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    ax.set(xlabel="Propensity", ylabel="Share of arm (%), treated above")
+    ax.set_xlabel(measure)
     legend_above(ax)
     return figure
 
 
 def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
-    seen, unseen, is_curve = effect_profile(fit, name, alpha)
+    each, is_curve = effect_profile(fit, name, alpha)
+    (seen, unseen), names = each[0], fit.spec.treatment.contrasts
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     if is_curve:
-        _band(ax, seen)
         low, high = seen.index[[0, -1]]
         ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
         labels, gap = [f"{tick:g}" for tick in ticks], 0.14 * (high - low)
     else:
         ticks, low, high, gap = list(range(len(seen))), -0.3, len(seen) - 1, 1
         labels = [f"{v:g}" if isinstance(v, float) else literal(v) for v in seen.index]
-        ax.errorbar(ticks, seen["estimate"], _whiskers(seen), fmt="o", color=BLUE)
+    for i, (own, lacking) in enumerate(each):
+        colour, shift = colour_of(i), 0.4 * gap * ((i + 0.5) / len(each) - 0.5)
+        label = literal(names[i]) if len(each) > 1 else None
+        if is_curve:
+            band(ax, own, colour, label)
+        else:
+            ax.errorbar(
+                np.add(ticks, shift),
+                own["estimate"],
+                _whiskers(own),
+                fmt="o",
+                color=colour,
+                label=label,
+            )
+        if len(lacking):
+            colour = colour if label else VERMILION
+            ax.errorbar(
+                high + gap + shift,
+                lacking["estimate"],
+                _whiskers(lacking),
+                fmt="s",
+                color=colour,
+            )
+    if len(each) > 1:
+        legend_above(ax)
     if len(unseen):
         ax.axvline(high + gap / 2, linestyle=":", **GUIDE)
-        ax.errorbar(
-            high + gap, unseen["estimate"], _whiskers(unseen), fmt="s", color=VERMILION
-        )
         ticks, labels = [*ticks, high + gap], [*labels, *unseen.index]
     is_crowded = sum(map(len, labels)) > 55
     ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0)
@@ -158,9 +123,10 @@ def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     weights = np.ones(len(z)) * spec.problem.censoring.weights.value
-    step = -(-len(z) // _POINTS_DRAWN)
-    for arm, marker in enumerate("os"):
-        rows, colour = np.flatnonzero((z == arm) & (weights > 0)), ARM_COLOURS[arm]
+    step = -(-len(z) // POINTS_DRAWN)
+    for arm, (name, member) in enumerate(spec.treatment.groups.items()):
+        rows, colour = np.flatnonzero(member & (weights > 0)), colour_of(arm)
+        marker = "os^Dv"[arm % 5]
         drawn = rows[::step]
         ax.scatter(
             fitted[drawn],
@@ -178,7 +144,7 @@ def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
         means = np.array(
             [np.average([fitted[i], resid[i]], 1, weights[i]) for i in bins]
         )
-        label = f"{_arm(spec, arm)}, binned means"
+        label = f"{literal(name)}, binned means"
         ax.plot(
             *means.T, marker=marker, color=colour, markeredgecolor="black", label=label
         )
@@ -197,7 +163,7 @@ def sensitivity_plot(
 ) -> Figure:
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
-    _band(ax, table)
+    band(ax, table)
     tipping, (low, high) = table["tipping_k"].iloc[0], table.index[[0, -1]]
     if low <= 1 <= high:
         ax.axvline(1, color=GREY, linestyle=":", label="As strong as where seen")

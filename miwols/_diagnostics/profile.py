@@ -18,8 +18,8 @@ _GRID, _FEW_VALUES, _BACKGROUND_ROWS = 60, 6, 2000
 
 def effect_profile(
     fit: Fit, name: str, alpha: float
-) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
-    """Give the effects where a modifier is seen and unseen, and if it is continuous."""
+) -> tuple[list[tuple[pd.DataFrame, pd.DataFrame]], bool]:
+    """Give each arm's effects with the modifier seen and not, and if it is a curve."""
     sample = fit.spec.sample
     designs = designs_of_effect(fit)
     used = list(dict.fromkeys(v for design in designs for v in design.data_columns))
@@ -28,6 +28,9 @@ def effect_profile(
             f"The blip does not vary with {name!r}; it uses "
             f"{listing(used) or 'no column'}. Fit again with it in blip=."
         )
+    if not fit.spec.treatment.arms and len(fit.spec.treatment.labels) > 1:
+        # A quadratic's slope depends on the dose, so the rows keep theirs.
+        used += fit.spec.treatment.factor.expression.columns
     column = sample.column(name)
     seen = np.flatnonzero(~column.missing)
     values = np.unique(column.values[seen])
@@ -55,9 +58,13 @@ def effect_profile(
         return np.average(each, axis=0, weights=weights * column.missing)[None]
 
     labels = values if column.kind == "number" else [column.levels[i] for i in values]
-    table = estimate_frame([effects_at(fit, grid, by_value)], labels, alpha)
-    unseen = table.iloc[:0]
-    if column.missing.any():
-        label = missing_label(column.levels)
-        unseen = estimate_frame([effects_at(fit, None, of_unseen)], [label], alpha)
-    return table, unseen, is_curve
+    each, label = [], missing_label(column.levels)
+    for arm in range(1, max(fit.spec.treatment.arms, 2)):
+        table = estimate_frame([effects_at(fit, grid, by_value, arm)], labels, alpha)
+        unseen = table.iloc[:0]
+        if column.missing.any():
+            unseen = estimate_frame(
+                [effects_at(fit, None, of_unseen, arm)], [label], alpha
+            )
+        each.append((table, unseen))
+    return each, is_curve

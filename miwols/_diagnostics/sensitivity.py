@@ -16,7 +16,6 @@ from miwols._errors import MIWOLSError, count, listing
 from miwols._estimators.base import Estimator
 from miwols._estimators.means import average
 from miwols._estimators.problem import Problem, Solution
-from miwols._estimators.treatment import Logistic
 from miwols._formula.design import Design, build
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.fit import Fit
@@ -45,9 +44,8 @@ def effect_and_bias(fit: Fit, name: str) -> Estimate:
     _refuse_inapplicable(spec, name)
     assert spec.propensity is not None
     full, seen = spec.problem, ~spec.sample.column(name).missing
-    treatment = Logistic(
-        full.z, full.sample_weights, _without(spec.propensity, name, spec.sample)
-    )
+    reduced_basis = _without(spec.propensity, name, spec.sample)
+    treatment = spec.treatment.model(full.sample_weights, reduced_basis)
     reduced = replace(
         full, treatment=treatment, free=_without(spec.free, name, spec.sample)
     )
@@ -67,7 +65,9 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
     def uses(design: Design) -> bool:
         return any(name in column.variables for column in design.columns)
 
-    if not spec.outcome.family.is_linear:
+    if spec.treatment.arms != 2:
+        cause = "its approximation is for two arms. Compare two, chosen with subset="
+    elif not spec.outcome.family.is_linear:
         cause = (
             "its approximation is for a linear model. Leave out family= to vary the "
             "difference in means, or use evalue()"

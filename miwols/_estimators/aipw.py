@@ -7,8 +7,8 @@ paper prints the opposite sign on its m0 term, which is not doubly robust.
 
 import numpy as np
 
-from miwols._estimators.base import POSITIVITY_FAILS, Estimator
-from miwols._estimators.means import difference, regress_scores
+from miwols._estimators.base import Estimator
+from miwols._estimators.means import against_control
 from miwols._estimators.outcome import fit_outcome
 from miwols._estimators.problem import Problem, Solution
 from miwols._numerics.fitted import Fitted
@@ -20,20 +20,23 @@ class AIPW(Estimator):
 
     title = "AIPW"
     weighting_text = "inverse probability"
-    without_overlap = POSITIVITY_FAILS
     reports_coefficients = False
 
     def solve(self, problem: Problem) -> Solution:
         balancing = self.weighting(problem.treatment).value
-        return fit_outcome(problem, Fitted(1.0), Fitted(problem.z), balancing)
+        terms = [Fitted(z) for z in problem.treatment.terms]
+        return fit_outcome(problem, Fitted(1.0), terms, balancing)
 
     def statistic(self, solution: Solution) -> Statistic:
-        """Give the mean score, then the scores' regression on the blip design."""
+        """Give each arm's mean score, then the scores' regressions on the blip."""
         basis = solution.problem.blip
-        # Unlike m1 - m0, this regression is doubly robust.
-        slopes = regress_scores(solution, basis.matrix)
-        value = np.where(basis.identified, basis.transform @ slopes.value, np.nan)
-        return Statistic.stack(
-            difference(solution, "all", augment=True),
-            slopes.mapped(value, basis.transform.T),
-        )
+        arms, regressions = range(1, solution.problem.treatment.arms), []
+        for arm in arms:
+            # Unlike m1 - m0, this regression is doubly robust.
+            slopes = against_control(
+                solution, arm, "all", augment=True, design=basis.matrix
+            )
+            value = np.where(basis.identified, basis.transform @ slopes.value, np.nan)
+            regressions.append(slopes.mapped(value, basis.transform.T))
+        effects = (against_control(solution, arm, "all", augment=True) for arm in arms)
+        return Statistic.stack(*effects, *regressions)

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.weightings import Weighting
 from miwols._numerics.families import Family
@@ -39,8 +40,15 @@ class Estimator(abc.ABC):
             np.where(solution.is_finite, coef.value, np.nan), coef.influence
         )
 
-    def check(self, problem: Problem) -> None:  # noqa: B027 - most take any
+    def check(self, problem: Problem) -> None:
         """Refuse a problem that these equations do not cover."""
+        if not problem.treatment.arms:
+            raise MIWOLSError("A dose has no balancing weights. Use GEstimationModel.")
+        if problem.treatment.arms > 2 and self.weighting.several is None:
+            raise MIWOLSError(
+                f"The weighting {self.weighting.name!r} needs two arms. For several, "
+                "use 'abs' or 'ipw', whose population is the same in every comparison."
+            )
 
     def robustness(self, family: Family, has_constant_blip: bool) -> str:
         """Say whether the blip's coefficients are doubly robust under a link."""
@@ -55,13 +63,14 @@ class Estimator(abc.ABC):
         """How the summary describes the weights."""
         return self.weighting.description
 
-    @property
-    def without_overlap(self) -> str:
-        """What it means for the estimate that some rows could only be in one arm."""
+    def without_overlap(self, arms: int) -> str:
+        """Say what it means that some rows could not be in every arm."""
+        if self.weighting.population == "all":
+            return _POSITIVITY_FAILS
         return "The data says nothing about the effect in these rows."
 
 
-POSITIVITY_FAILS = (
+_POSITIVITY_FAILS = (
     "Positivity fails: these rows have no counterparts in the other arm, so the "
     "estimate extrapolates to them and is not doubly robust. Use weighting='abs', or "
     "leave them out."

@@ -38,7 +38,7 @@ def filled(y: Array, seen: Array) -> Array:
 
 def reach(time: Array, status: Array, z: Array) -> Array:
     """Give the latest horizon that each arm can speak of."""
-    arms = (z == arm for arm in (0, 1))
+    arms = (z == arm for arm in range(int(z.max()) + 1))
     return np.array(
         [time[a].max() if (status[a] == CENSORED).any() else np.inf for a in arms]
     )

@@ -26,25 +26,25 @@ class GEstimation(Estimator):
     weighting_text = "z - p, as the instrument"
 
     def solve(self, problem: Problem) -> Solution:
-        instrument = problem.z - problem.treatment.p
-        balancing = np.abs(instrument.value)
+        instruments = problem.treatment.instruments
+        balancing = np.abs(instruments[0].value)
         if problem.family.is_linear:  # W = [B, (z - p) P]
-            return fit_outcome(problem, Fitted(1.0), instrument, balancing)
+            return fit_outcome(problem, Fitted(1.0), instruments, balancing)
         # The unweighted GLM gives the treatment-free part, and a start for the blip.
-        glm = fit_outcome(problem, Fitted(1.0), Fitted(problem.z), balancing)
+        glm = fit_outcome(problem, Fitted(1.0), [Fitted(problem.z)], balancing)
         try:
             system = solve(
                 _BLIP_EQUATIONS[problem.family.link](problem, glm.free.fitted),
-                [glm.blip.basis],
+                [glm.blips[0].basis],
                 problem.sample_weights,
-                start=[glm.blip.coef.value],
+                start=[glm.blips[0].coef.value],
             )
         except ConvergenceError:
             raise MIWOLSError(
                 "The G-estimation equations have no solution, as can happen with few "
                 "events. Simplify the blip, or use MIWOLSModel."
             ) from None
-        return replace(glm, blip=replace(system, variance=glm.residuals.noise**2)[0])
+        return replace(glm, blips=[replace(system, variance=glm.residuals.noise**2)[0]])
 
     def check(self, problem: Problem) -> None:
         if problem.censoring.follows_outcome:
@@ -52,10 +52,19 @@ class GEstimation(Estimator):
                 "G-estimation does not take a time to an event. Use MIWOLSModel or "
                 "AIPWModel."
             )
+        if problem.treatment.arms > 2:
+            raise MIWOLSError(
+                "G-estimation does not take several arms. Use MIWOLSModel or "
+                "AIPWModel, or dose= if the arms are amounts."
+            )
+        if not (problem.treatment.arms or problem.family.is_linear):
+            raise MIWOLSError("A dose needs a linear outcome. Leave out family=.")
         if problem.family.link != "logit":
             return
-        if not isinstance(problem.treatment, Logistic):
-            cause = "a treatment model, which it fits among the rows with no event"
+        if type(problem.treatment) is not Logistic:
+            cause = (
+                "a logit treatment model, which it fits among the rows with no event"
+            )
         elif not (BINOMIAL.edge(problem.y.value) != 0)[problem.censoring.seen].all():
             cause = "an outcome that is 0 or 1, not a proportion"
         else:

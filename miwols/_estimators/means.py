@@ -8,6 +8,7 @@ With an exposure, ``g`` is multiplied by it: the result is the population's even
 over its time at risk.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +17,6 @@ from scipy.special import logit
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import TreatmentModel
-from miwols._estimators.weightings import own_arm
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import (
     Influence,
@@ -29,69 +29,100 @@ from miwols._numerics.influence import (
 from miwols._numerics.linalg import cross, inverse, times
 from miwols._typing import Array, Population
 
-
-def _variance(treatment: TreatmentModel) -> Fitted:
-    return treatment.p * (1 - treatment.p)
-
-
 _Rule = Callable[[TreatmentModel], Fitted]
 # For each: g, how much a row belongs to it, and h, what g is expected to be.
 POPULATIONS: dict[Population, tuple[_Rule, _Rule]] = {
     "all": (lambda t: Fitted(1.0), lambda t: Fitted(1.0)),
     "treated": (lambda t: Fitted(t.z), lambda t: t.p),
     "untreated": (lambda t: Fitted(1 - t.z), lambda t: 1 - t.p),
-    "overlap": (_variance, _variance),
+    "overlap": (lambda t: t.overlap, lambda t: t.overlap),
 }
-# Where arms() puts each contrast, after the two means. The ratios are logarithms.
-SCALES = {"difference": 2, "ratio": 3, "odds_ratio": 4}
+# The contrasts in the order that arms() gives them. The ratios are logarithms.
+SCALES = "difference", "ratio", "odds_ratio"
+
+
+def pairs(arms: int) -> list[tuple[int, int]]:
+    """List each arm with each later one, so that the control's pairs come first."""
+    return list(itertools.combinations(range(arms), 2))
+
+
+def place(arms: int, scale: str) -> slice:
+    """Find the pairs' contrasts on one scale, in what arms() gives."""
+    start = arms + SCALES.index(scale) * len(pairs(arms))
+    return slice(start, start + len(pairs(arms)))
+
+
+def _signs(arms: int) -> Array:
+    """Give a column for each pair, which takes its first arm from its second."""
+    identity = np.eye(arms)
+    return np.column_stack([identity[later] - identity[k] for k, later in pairs(arms)])
 
 
 def arms(
     solution: Solution, over: Population, member: Array | None = None, *, augment: bool
 ) -> Statistic:
-    """Give the mean without treatment and with it, then their SCALES."""
+    """Give each arm's mean, then the pairs' contrasts on each of SCALES."""
     problem = solution.problem
     g, means = POPULATIONS[over][0](problem.treatment), []
     tilt = _tilt(problem, over) if augment else None
-    for arm, is_in in enumerate([1 - problem.z, problem.z]):
-        extra = None if tilt is None else (solution, is_in * tilt)
+    for arm in range(size := problem.treatment.arms):
+        extra = (
+            None if tilt is None else (solution, problem.treatment.member(arm) * tilt)
+        )
         means.append(average(problem, solution.mean(arm), g, member, extra))
     both = Statistic.stack(*means)
     mean, typical = both.value, np.mean(np.abs(problem.y.value) / problem.exposure)
     for bound in 0, 1:  # What is left of a limit is rounding error.
         mean = np.where(np.abs(mean - bound) < 1e-10 * min(typical, 1), bound, mean)
     with np.errstate(divide="ignore", invalid="ignore"):
-        links = np.column_stack([mean, np.log(mean), logit(mean)])
-        slopes = np.column_stack([np.ones(2), 1 / mean, 1 / (mean * (1 - mean))])
-        contrasts = links[1] - links[0]
-    gradient = np.where(np.isfinite(contrasts), slopes, 0) * [[-1], [1]]
-    return both.mapped(np.append(mean, contrasts), np.hstack([np.eye(2), gradient]))
+        links = np.array([mean, np.log(mean), logit(mean)])
+        slopes = np.array([np.ones(size), 1 / mean, 1 / (mean * (1 - mean))])
+        first, second = np.transpose(pairs(size))
+        contrasts = links[:, second] - links[:, first]
+    slopes[~np.isfinite(slopes)] = 0
+    gradient = np.hstack([own[:, None] * _signs(size) for own in slopes])
+    gradient[:, ~np.isfinite(contrasts.ravel())] = 0
+    return both.mapped(np.append(mean, contrasts), np.hstack([np.eye(size), gradient]))
 
 
 def difference(
     solution: Solution, over: Population, member: Array | None = None, *, augment: bool
 ) -> Statistic:
-    """Give the mean with treatment less the mean without, within a mask's rows."""
-    problem = solution.problem
-    g = POPULATIONS[over][0](problem.treatment)
-    extra = None
+    """Give the difference in means for each pair of arms, within a mask's rows."""
+    size = solution.problem.treatment.arms
+    each = Statistic.stack(
+        *(
+            against_control(solution, k, over, member, augment=augment)
+            for k in range(1, size)
+        )
+    )
+    return each.mapped(each.value @ _signs(size)[1:], _signs(size)[1:])
+
+
+def against_control(
+    solution: Solution,
+    arm: int,
+    over: Population,
+    member: Array | None = None,
+    *,
+    augment: bool,
+    design: Array | None = None,
+) -> Statistic:
+    """Average an arm's effect, or regress it on a design."""
+    problem, extra = solution.problem, None
+    treatment = problem.treatment
     if augment:
-        extra = solution, (2 * problem.z - 1) * _tilt(problem, over)
-    return average(problem, solution.effect, g, member, extra)
-
-
-def regress_scores(solution: Solution, design: Array) -> Statistic:
-    """Regress each row's augmented difference on a design."""
-    problem = solution.problem
-    extra = solution, (2 * problem.z - 1) * _tilt(problem, "all")
-    return average(problem, solution.effect, Fitted(1.0), None, extra, design)
+        sign = treatment.member(arm) - treatment.member(0)
+        extra = solution, sign * _tilt(problem, over)
+    g = POPULATIONS[over][0](treatment)
+    return average(problem, solution.effect(arm), g, member, extra, design)
 
 
 def _tilt(problem: Problem, over: Population) -> Fitted:
     """Give the weights that carry each arm's residuals to a population."""
     treatment = problem.treatment
     h, c = POPULATIONS[over][1](treatment), problem.censoring.weights
-    return h * c / own_arm(treatment.z, treatment.p)
+    return h * c / treatment.own
 
 
 def average(

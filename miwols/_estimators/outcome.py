@@ -1,4 +1,4 @@
-"""Fit the outcome model with given instruments: ``W = [u B, v P]``."""
+"""Fit the outcome model with given instruments: ``W = [u B, v P, ...]``."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from miwols._errors import MIWOLSError
-from miwols._estimators.problem import Problem, Solution, outcome_design
+from miwols._estimators.problem import Problem, Solution
 from miwols._numerics.basis import Basis
 from miwols._numerics.equations import System, solve
 from miwols._numerics.families import Bounded
@@ -42,18 +42,24 @@ class _Doubt(Exception):
         raise cls
 
 
-def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Solution:
+def fit_outcome(
+    problem: Problem, u: Fitted, v: Sequence[Fitted], balancing: Array
+) -> Solution:
     """Solve ``W.T @ (c (y - mean)) = 0``, where c is the censoring weight."""
     c = problem.censoring.weights
-    u, v, balancing = c * u, c * v, times(balancing, c.value)
-    bases, weights = [problem.free, problem.blip], problem.sample_weights
+    u, v, balancing = c * u, [c * each for each in v], times(balancing, c.value)
+    bases, weights = problem.bases, problem.sample_weights
     unbalanced = _is_weightless(balancing)
 
     def solved(u: Fitted, start: Any, diagnose: Callable[[], Any]) -> System:
         def equations(*predictors: Fitted) -> tuple[Fitted, Sequence[Fitted]]:
-            return problem.residual(*predictors), (u, v)
+            return problem.residual(*predictors), (u, *v)
 
         return solve(equations, bases, weights, start=start, diagnose=diagnose)
+
+    def solution(system: System) -> Solution:
+        blips = [system[i] for i in range(1, len(bases))]
+        return Solution(problem, balancing, system[0], blips, separated)
 
     start, separated = None, np.zeros(len(weights), dtype=bool)
     if unbalanced.any():
@@ -61,7 +67,7 @@ def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Sol
         if problem.family.is_linear and not balancing[unbalanced].any():
             with contextlib.suppress(_Doubt):
                 system = solved(u, None, _Doubt.throw)
-                return Solution(problem, balancing, system[0], system[1], separated)
+                return solution(system)
         _check_blip(problem, ~unbalanced)
     weightless = (
         unbalanced & _is_weightless(u.value) if unbalanced.any() else unbalanced
@@ -81,7 +87,7 @@ def fit_outcome(problem: Problem, u: Fitted, v: Fitted, balancing: Array) -> Sol
             "The outcome model did not converge. The terms may predict the outcome "
             "almost perfectly: use fewer, and check for extreme values."
         ) from None
-    return Solution(problem, balancing, system[0], system[1], separated)
+    return solution(system)
 
 
 def _without_unseen(free: Basis, c: Any) -> Basis:
@@ -99,8 +105,7 @@ def _is_weightless(weights: Array) -> Array:
 def _maximum(
     problem: Problem, family: Bounded, weights: Array, weightless: Array
 ) -> Start:
-    bases = problem.free, problem.blip
-    whole = Basis.of(outcome_design(bases[0].design, bases[1].design, problem.z))
+    bases, whole = problem.bases, Basis.of(problem.design())
     if not whole.identified.all():
         _check_blip(problem, ~weightless)
     offset = np.zeros(len(weights)) + np.log(problem.exposure)
@@ -117,12 +122,11 @@ def _maximum(
 
 def _check_blip(problem: Problem, rows: Array) -> None:
     """Refuse blip columns that add nothing to the outcome design on some rows."""
-    free, blip = problem.free.design, problem.blip.design
-    kept = np.flatnonzero(rows)
-    found = decompose(
-        outcome_design(take_rows(free, kept), take_rows(blip, kept), problem.z[kept])
-    )
+    found = decompose(take_rows(problem.design(), np.flatnonzero(rows)))
+    lost = found.omitted - problem.free.design.shape[1]
     # A resample may have lost some columns already, which is not at issue here.
-    lost = np.intersect1d(found.omitted - free.shape[1], problem.blip.used)
+    lost = lost[
+        (lost >= 0) & np.isin(lost % problem.blip.design.shape[1], problem.blip.used)
+    ]
     if len(lost):
         raise BlipError(lost.tolist())

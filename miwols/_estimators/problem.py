@@ -1,6 +1,8 @@
 """The arrays that an estimator is given, and those that it gives back."""
 
 import functools
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -47,8 +49,9 @@ class Problem:
     def resampled(self, counts: Array) -> "Problem":
         """Weight each row by a count, and leave out those with none."""
         rows = np.flatnonzero(counts)
-        if not 0 < self.z[rows].sum() < len(rows):
-            raise MIWOLSError("The rows hold only one arm of the treatment.")
+        z, arms = self.z[rows], range(self.treatment.arms)
+        if not all((z == arm).any() for arm in arms):
+            raise MIWOLSError("The rows lack an arm of the treatment.")
         rebase = functools.cache(lambda basis: basis.on(rows))  # Models may share one.
         weights = self.sample_weights[rows] * counts[rows]
         return replace(
@@ -62,9 +65,21 @@ class Problem:
             exposure=self.exposure[rows] if np.ndim(self.exposure) else self.exposure,
         )
 
-    def residual(self, free: Fitted, blip: Fitted) -> Fitted:
-        """Give the outcome less its mean, from the two linear predictors."""
-        return self.y - self.exposure * self.family.mean(free + self.z * blip)
+    @property
+    def bases(self) -> list[Basis]:
+        """The treatment-free basis, then the blip's for each treatment term."""
+        return [self.free, *(self.blip for _ in self.treatment.terms)]
+
+    def design(self) -> Array:
+        return outcome_design(self.free.design, self.blip.design, *self.treatment.terms)
+
+    def predictor(self, free: Any, *blips: Any) -> Any:
+        """Give the linear predictor, from that of each of the `bases`."""
+        return sum(map(operator.mul, self.treatment.terms, blips), free)
+
+    def residual(self, free: Fitted, *blips: Fitted) -> Fitted:
+        """Give the outcome less its mean."""
+        return self.y - self.exposure * self.family.mean(self.predictor(free, *blips))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,45 +93,42 @@ class Solution:
     problem: Problem
     balancing: Array
     free: Predictor
-    blip: Predictor
+    blips: Sequence[Predictor]
     separated: Array
 
     @property
     def coef(self) -> Statistic:
         """The treatment-free coefficients, then the blip's."""
-        both = Statistic.stack(self.free.coef, self.blip.coef)
-        is_sampled = np.append(
-            self.problem.free.identified, self.problem.blip.identified
-        )
+        both = Statistic.stack(self.free.coef, *(blip.coef for blip in self.blips))
+        is_sampled = np.concatenate([basis.identified for basis in self.problem.bases])
         return Statistic(np.where(is_sampled, both.value, np.nan), both.influence)
 
     @property
     def is_finite(self) -> Array:
         """Which of `coef` are estimates, and do not just stand for a limit."""
-        return np.append(self.free.basis.identified, self.blip.basis.identified)
+        return np.concatenate([p.basis.identified for p in (self.free, *self.blips)])
 
     def mean(self, arm: int) -> Fitted:
         """Give each row's mean in an arm."""
-        eta = self.free.fitted + self.blip.fitted if arm else self.free.fitted
+        eta = self.free.fitted + self.blips[arm - 1].fitted if arm else self.free.fitted
         return self.problem.family.mean(eta)
 
-    @property
-    def effect(self) -> Fitted:
-        """Each row's mean with treatment less its mean without."""
-        return self.problem.family.effect(self.free.fitted, self.blip.fitted)
+    def effect(self, arm: int) -> Fitted:
+        """Give each row's mean in an arm less its mean in the control."""
+        return self.problem.family.effect(self.free.fitted, self.blips[arm - 1].fitted)
 
     @functools.cached_property
     def resid(self) -> Fitted:
-        return self.problem.residual(self.free.fitted, self.blip.fitted)
+        return self.problem.residual(self.free.fitted, *(b.fitted for b in self.blips))
 
     @functools.cached_property
     def residuals(self) -> Residuals:
         """The values of `resid`, with the leverages of the model that gave them."""
         own = self.free.system.residuals
-        is_joint = self.blip.system is self.free.system
+        is_joint = self.blips[0].system is self.free.system
         return own if is_joint else replace(own, values=self.resid.value)
 
 
-def outcome_design(free: Array, blip: Array, z: Array) -> Array:
-    """Build ``X = [B, z P]``, which the linear solve never needs whole."""
-    return np.hstack([free, z[:, None] * blip])
+def outcome_design(free: Array, blip: Array, *terms: Array) -> Array:
+    """Build ``X = [B, z P, ...]``, which the linear solve never needs whole."""
+    return np.hstack([free, *(z[:, None] * blip for z in terms)])

@@ -1,16 +1,17 @@
 """Working models of the treatment. Each fits, predicts and gives its influence."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
 from miwols._numerics.equations import System
-from miwols._numerics.families import BINOMIAL
+from miwols._numerics.families import BINOMIAL, Bounded, Probit
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import LIMIT, ConvergenceError, Maximum, maximise
 from miwols._numerics.influence import Influence
@@ -31,18 +32,78 @@ class SeparationError(MIWOLSError):
         return "The treatment model has complete separation. Use fewer terms in it."
 
 
+class Standardised(NamedTuple):
+    """
+    A model as least squares, on one or more copies of each row.
+
+    `slopes` is by copy, linear predictor and row, and `resid` by copy and row.
+    `is_unit` says that the residuals count as having the variance 1.
+    """
+
+    slopes: Array
+    resid: Array
+    is_unit: bool
+
+
+def indicators(z: Array, arms: int) -> list[Array]:
+    """Mark each arm but the control."""
+    return [z] if arms == 2 else [(z == arm) * 1.0 for arm in range(1, arms)]
+
+
+def own_arm(z: Array, p: Fitted) -> Fitted:
+    """Give the probability of the arm that each row is in, out of two."""
+    return p.chain(np.abs(1 - z - p.value), 2 * z - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class TreatmentModel:
-    """The treatment of each row, with no model of it."""
+    """The arm of each row, counted from the control, with no model of it."""
 
     z: Array
     sample_weights: Array
+    arms: int = field(default=2, kw_only=True)
 
     has_propensity: ClassVar[bool] = False
 
+    @cached_property
+    def terms(self) -> list[Array]:
+        """What multiplies each copy of the blip design."""
+        return indicators(self.z, self.arms)
+
+    def member(self, arm: int) -> Array:
+        return self.terms[arm - 1] if arm else (self.z == 0) * 1.0
+
+    @property
+    def instruments(self) -> list[Fitted]:
+        """The `terms` less their expected values."""
+        return [self.z - self.p]
+
+    @property
+    def own(self) -> Fitted:
+        """The probability of the arm that each row is in."""
+        return own_arm(self.z, self.p)
+
+    @property
+    def overlap(self) -> Fitted:
+        """One over the sum of the arms' inverse probabilities."""
+        return self.p * (1 - self.p)
+
+    @property
+    def chances(self) -> Array:
+        """What is shown as the propensity; for several arms, a row for each."""
+        return self.p.value
+
+    def standardised(self) -> Standardised:
+        [slope], p = self.p.slopes.values(), self.p.value
+        spread = np.sqrt(p * (1 - p))
+        spread[self.separated | (spread == 0)] = np.inf
+        return Standardised(
+            (slope / spread)[None, None], ((self.z - p) / spread)[None], True
+        )
+
     @property
     def p(self) -> Fitted:
-        """Each row's probability of treatment."""
+        """Each row's probability of treatment, out of two arms."""
         raise MIWOLSError(
             "This needs propensities, but the fit has no treatment model. Give "
             "treatment= a formula, as in 'z ~ age + sex'."
@@ -51,7 +112,10 @@ class TreatmentModel:
     @cached_property
     def share(self) -> Fitted:
         """The share of rows that are treated."""
-        source = _Share(self.z, self.sample_weights)
+        return self.mean_of(self.z)
+
+    def mean_of(self, values: Array) -> Fitted:
+        source = _Mean(values, self.sample_weights)
         return Fitted(source.value, {source: 1.0})
 
     @property
@@ -87,6 +151,9 @@ class Logistic(TreatmentModel):
     basis: Basis
 
     has_propensity = True
+    family: ClassVar[Bounded] = BINOMIAL
+    # The linear predictor that stands for infinity.
+    limit: ClassVar[float] = LIMIT
 
     @cached_property
     def p(self) -> Fitted:
@@ -107,60 +174,87 @@ class Logistic(TreatmentModel):
             [found.basis],
             self.sample_weights,
             [found.basis.transform @ found.coef],
-            [self._logit],
-            self.z - self._fitted,
+            [self._eta],
+            self._score,
             [Fitted(1.0)],
             found.covariance,
         )
 
-    @cached_property
-    def _fitted(self) -> Fitted:
-        return BINOMIAL.mean(Fitted(self._logit, {0: 1.0}))
+    @property
+    def _score(self) -> Fitted:
+        return self.z - self._fitted
 
     @cached_property
-    def _logit(self) -> Array:
+    def _fitted(self) -> Fitted:
+        return self.family.mean(Fitted(self._eta, {0: 1.0}))
+
+    @cached_property
+    def _eta(self) -> Array:
         found = self._maximum
-        logit = found.eta.copy()
-        logit[found.separated] = LIMIT * (2 * self.z[found.separated] - 1)
-        return logit
+        eta = found.eta.copy()
+        eta[found.separated] = self.limit * (2 * self.z[found.separated] - 1)
+        return eta
 
     @cached_property
     def _maximum(self) -> Maximum:
-        matrix, weights = self.basis.matrix, self.sample_weights
+        weights = self.sample_weights
         try:
             found = maximise(
-                BINOMIAL, self.basis, self.z, weights, np.zeros(len(weights))
+                self.family, self.basis, self.z, weights, np.zeros(len(weights))
             )
         except ConvergenceError:
-            raise MIWOLSError(
-                "The treatment model did not converge. The confounders may predict "
-                "the treatment almost perfectly: remove or coarsen the terms that do, "
-                "and check for extreme values."
-            ) from None
+            raise not_converged() from None
         if found.separated.all():
-            # Ridge regression points the same way as the separation, and stays finite.
-            gram = cross(matrix, weights, matrix)
-            ridge = gram + 1e-6 * np.diag(gram.diagonal())
-            direction = np.linalg.solve(ridge, matrix.T @ (weights * (2 * self.z - 1)))
-            raise SeparationError(self.basis.transform @ direction)
+            raise separation(self.basis, self.z, weights)
         return found
 
 
-@dataclass(frozen=True, eq=False)
-class _Share:
-    """The source of the treated share."""
+class ProbitModel(Logistic):
+    """A probit regression. Its sandwich has the observed information, as in Stata."""
 
-    z: Array
+    family = Probit()
+    limit = -ndtri(np.exp(-LIMIT))
+
+    @property
+    def _score(self) -> Fitted:
+        score, curvature = self.family.misfit(self.z, self._eta)
+        return Fitted(score, {0: -curvature})
+
+
+LINKS = {"logit": Logistic, "probit": ProbitModel}
+
+
+def not_converged() -> MIWOLSError:
+    return MIWOLSError(
+        "The treatment model did not converge. The confounders may predict "
+        "the treatment almost perfectly: remove or coarsen the terms that do, "
+        "and check for extreme values."
+    )
+
+
+def separation(basis: Basis, z: Array, weights: Array) -> SeparationError:
+    # Ridge regression points the same way as the separation, and stays finite.
+    gram = cross(basis.matrix, weights, basis.matrix)
+    ridge = gram + 1e-6 * np.diag(gram.diagonal())
+    direction = np.linalg.solve(ridge, basis.matrix.T @ (weights * (2 * z - 1)))
+    return SeparationError(basis.transform @ direction)
+
+
+@dataclass(frozen=True, eq=False)
+class _Mean:
+    """The source of a mean, such as the treated share."""
+
+    values: Array
     sample_weights: Array
 
     @cached_property
     def value(self) -> float:
-        return float(self.sample_weights @ self.z / self.sample_weights.sum())
+        return float(self.sample_weights @ self.values / self.sample_weights.sum())
 
     @cached_property
     def _own(self) -> Influence:
         shares = self.sample_weights / self.sample_weights.sum()
-        return Influence.of_mean("propensity", self.z - self.value, shares)
+        return Influence.of_mean("propensity", self.values - self.value, shares)
 
     def influence(self, slope: Array, matrix: Array) -> Influence:
         return self._own @ (slope @ matrix)[None]

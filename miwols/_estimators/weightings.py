@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from miwols._errors import MIWOLSError, count
-from miwols._estimators.treatment import TreatmentModel
+from miwols._estimators.treatment import TreatmentModel, own_arm
 from miwols._numerics.equations import Predictor
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence
@@ -19,17 +19,13 @@ from miwols._typing import Array, Population
 WeightFunction = Callable[[Array, Array], Any]
 
 
-def own_arm(z: Array, p: Fitted) -> Fitted:
-    """Give the probability of the arm that each row is in."""
-    return p.chain(np.abs(1 - z - p.value), 2 * z - 1)
-
-
 @dataclass(frozen=True, eq=False)
 class Weighting:
     """
     A `formula` from the treatment, the propensity and the treated share to weights.
 
     `population` is the one to which they weight both arms, if it has a name.
+    `several` gives them for more than two arms, if they mean anything there.
     """
 
     name: str
@@ -38,11 +34,15 @@ class Weighting:
     formula: Callable[[Array, Fitted, Fitted], Fitted]
     uses_propensity: bool = True
     uses_share: bool = False
+    several: Callable[[TreatmentModel], Fitted] | None = None
 
     def __call__(self, treatment: TreatmentModel) -> Fitted:
-        p = treatment.p if self.uses_propensity else treatment.share
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            weights = self.formula(treatment.z, p, treatment.share)
+            if treatment.arms != 2 and self.several is not None:
+                weights = self.several(treatment)
+            else:
+                p = treatment.p if self.uses_propensity else treatment.share
+                weights = self.formula(treatment.z, p, treatment.share)
         if not np.isfinite(weights.value).all():
             raise MIWOLSError(
                 "Some rows received a treatment to which the model gives probability "
@@ -62,12 +62,27 @@ class Weighting:
         return []
 
 
+def _own_share(treatment: TreatmentModel) -> Fitted:
+    members = map(treatment.member, range(treatment.arms))
+    return sum((rows * treatment.mean_of(rows) for rows in members), Fitted(0.0))
+
+
 WEIGHTINGS = {
     weighting.name: weighting
     for weighting in (
-        Weighting("abs", "abs (overlap)", "overlap", lambda z, p, _: abs(z - p)),
         Weighting(
-            "ipw", "ipw (inverse probability)", "all", lambda z, p, _: 1 / own_arm(z, p)
+            "abs",
+            "abs (overlap)",
+            "overlap",
+            lambda z, p, _: abs(z - p),
+            several=lambda t: t.overlap / t.own,
+        ),
+        Weighting(
+            "ipw",
+            "ipw (inverse probability)",
+            "all",
+            lambda z, p, _: 1 / own_arm(z, p),
+            several=lambda t: 1 / t.own,
         ),
         Weighting(
             "sipw",
@@ -75,6 +90,7 @@ WEIGHTINGS = {
             "all",
             lambda z, p, share: own_arm(z, share) / own_arm(z, p),
             uses_share=True,
+            several=lambda t: _own_share(t) / t.own,
         ),
         Weighting(
             "unw",
@@ -82,6 +98,7 @@ WEIGHTINGS = {
             None,
             lambda z, p, _: Fitted(np.ones(len(z))),
             uses_propensity=False,
+            several=lambda t: Fitted(np.ones(len(t.z))),
         ),
         Weighting(
             "att", "att (to the treated)", "treated", lambda z, p, _: p / own_arm(z, p)
@@ -184,8 +201,13 @@ class _Numerical:
 
         if not p.slopes or not self._couples_rows(z, p.value, value):
             return value, slope(1.0)
-        basis = next(iter(p.slopes)).basis
-        jacobian = np.column_stack([slope(column) for column in basis.matrix.T])
+        [(model, speed)], variance = p.slopes.items(), p.value * (1 - p.value)
+        # How fast the logit moves with the linear predictor: 1, but for a probit.
+        speed, basis = (
+            np.divide(speed, variance, out=np.ones(len(z)), where=variance > 0),
+            model.basis,
+        )
+        jacobian = np.column_stack([slope(speed * column) for column in basis.matrix.T])
         return value, jacobian @ np.linalg.pinv(basis.transform)
 
     def _couples_rows(self, z: Array, p: Array, value: Array) -> bool:

@@ -1,6 +1,6 @@
 """MI-WOLS: regression on ``X = [B, z P]`` with balancing weights, so ``W = w X``."""
 
-from miwols._estimators.base import POSITIVITY_FAILS, Estimator
+from miwols._estimators.base import Estimator
 from miwols._estimators.outcome import fit_outcome
 from miwols._estimators.problem import Problem, Solution
 from miwols._numerics.families import Family
@@ -13,7 +13,9 @@ class WeightedRegression(Estimator):
 
     def solve(self, problem: Problem) -> Solution:
         w = self.weighting(problem.treatment)
-        return fit_outcome(problem, w, problem.z * w, w.value)
+        return fit_outcome(
+            problem, w, [z * w for z in problem.treatment.terms], w.value
+        )
 
     def robustness(self, family: Family, has_constant_blip: bool) -> str:
         # A ratio of means survives averaging over the confounders; an odds ratio not.
@@ -21,11 +23,12 @@ class WeightedRegression(Estimator):
             return "not doubly robust"
         return "doubly robust" + " only if saturated" * (not has_constant_blip)
 
-    @property
-    def without_overlap(self) -> str:
+    def without_overlap(self, arms: int) -> str:
         if self.weighting.population == "overlap":
+            # With several arms, they still inform the odds between the others.
+            same = ", so the blip is that of a fit without them" * (arms == 2)
             return (
-                "They get no weight, so the blip is that of a fit without them. Only "
+                f"They get no weight{same}. Only "
                 "the overlap population leaves them out; other averages extrapolate."
             )
         if self.weighting.population in ("treated", "untreated"):
@@ -33,5 +36,4 @@ class WeightedRegression(Estimator):
                 f"Those that are {self.weighting.population} have no counterparts, so "
                 "the estimate says nothing about them. The others get no weight."
             )
-        is_inverse = self.weighting.population == "all"
-        return POSITIVITY_FAILS if is_inverse else super().without_overlap
+        return super().without_overlap(arms)

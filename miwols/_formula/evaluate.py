@@ -63,7 +63,7 @@ def single_column(
     if expression.coding not in (None, "_coding()"):
         raise MIWOLSError(
             f"The {role} {expression.name!r} cannot take a contrast or levels. Write "
-            "the column's name alone, and choose the treated level with treated=."
+            "the column's name alone, and choose with treated= or reference=."
         )
     return value
 

@@ -22,10 +22,8 @@ def by_pattern(
     if not partial:
         return design
     codes, patterns = find_patterns(sample, partial)
-    for pattern, rows, treated in zip(
-        patterns, np.bincount(codes), np.bincount(codes, z), strict=True
-    ):
-        _refuse_thin(pattern, design, int(rows), int(treated))
+    for code, pattern in enumerate(patterns):
+        _refuse_thin(pattern, design, z[codes == code])
     base = [*design.columns, *design.omitted]
     check_size(len(sample), len(base) * len(patterns), "the split by pattern")
     candidates = []
@@ -49,16 +47,17 @@ def _membership(pattern: Pattern, partial: list[str]) -> Expression:
     return Expression(f"pattern[{pattern_label(pattern)}]", code, masks=masks)
 
 
-def _refuse_thin(pattern: Pattern, design: Design, rows: int, treated: int) -> None:
+def _refuse_thin(pattern: Pattern, design: Design, z: Array) -> None:
     needed = sum(
         column.origin != "indicator" and not column.variables & set(pattern)
         for column in design.columns
     )
-    if rows <= needed or treated in (0, rows):
+    if len(z) <= needed or not np.ptp(z):
+        treated = f"{z.sum():,.0f} treated, " * bool(np.isin(z, (0, 1)).all())
         raise MIWOLSError(
             f"The missingness pattern [{pattern_label(pattern)}] is too thin to fit: "
-            f"it has {count(rows)}, {treated:,} treated, for "
-            f"{count(needed, 'coefficient')}. Each pattern needs both arms and more "
+            f"it has {count(len(z))}, {treated}for "
+            f"{count(needed, 'coefficient')}. Each pattern needs two arms and more "
             "rows than coefficients. Use missing='indicator', or fewer partly missing "
             "confounders."
         )

@@ -1,5 +1,6 @@
 """Choose the imputation model: what predicts each column, and on which rows."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -88,23 +89,26 @@ class Plan:
 
     def _strata(self, name: str, is_seen: Array, others: int) -> Iterator[Stratum]:
         """Fit each arm alone, and apart from its rows with no outcome, if it can be."""
-        draft, z = self.draft, self.draft.treatment.z[self.order]
-        has_outcome = self._has_outcome[self.order]
-        for informed in True, False:
-            for arm, level in enumerate(draft.treatment.levels):
-                member = (z == arm) & (has_outcome == informed)
-                if not len(unseen := np.flatnonzero(member & ~is_seen)):
-                    continue
-                seen, predictors = member & is_seen, self._predictors(False, informed)
-                width = predictors.shape[1] + others
-                if seen.sum() < max(_PER_PREDICTOR * width, 2 * _FEWEST):
-                    seen = is_seen & (has_outcome | (not informed))
-                    predictors = self._predictors(True, informed)
-                    _check_seen(name, int(seen.sum()), predictors.shape[1] + others)
-                    self.notes.append(
-                        _borrowing(name, level, is_seen[z == arm], informed)
-                    )
-                yield Stratum(unseen, np.flatnonzero(seen), predictors)
+        treatment, has_outcome = self.draft.treatment, self._has_outcome[self.order]
+        groups = treatment.groups.items()
+        for informed, (arm, rows) in itertools.product([True, False], groups):
+            in_arm = rows[self.order]
+            member = in_arm & (has_outcome == informed)
+            if not len(unseen := np.flatnonzero(member & ~is_seen)):
+                continue
+            # A dose has no arms, and is among the predictors instead.
+            seen, predictors = (
+                member & is_seen,
+                self._predictors(not treatment.arms, informed),
+            )
+            width = predictors.shape[1] + others
+            if seen.sum() < max(_PER_PREDICTOR * width, 2 * _FEWEST):
+                seen = is_seen & (has_outcome | (not informed))
+                predictors = self._predictors(True, informed)
+                _check_seen(name, int(seen.sum()), predictors.shape[1] + others)
+                if treatment.arms:
+                    self.notes.append(_borrowing(name, arm, is_seen[in_arm], informed))
+            yield Stratum(unseen, np.flatnonzero(seen), predictors)
 
     @property
     def _has_outcome(self) -> Array:
@@ -125,8 +129,8 @@ class Plan:
             if across_arms:
                 z, blip = draft.treatment.z, self._complete(draft.blip.columns)
                 modifiers = build(blip, len(z)).T
-                for arm in range(1, len(draft.treatment.levels)):
-                    extra += [(z == arm) * v for v in (1.0, *modifiers)]
+                for term in draft.treatment.terms(z):
+                    extra += [term * v for v in (1.0, *modifiers)]
             design = np.vstack([self._confounders.T, *map(_standardised, extra)]).T
             self._built[key] = take_rows(Basis.of(design).matrix, self.order)
         return self._built[key]
@@ -231,8 +235,7 @@ def _of_outcome(draft: Specification) -> list[Array]:
     found = []
     for status in EVENT, COMPETING:
         events, hazard = (times.status == status) * 1.0, np.empty(len(times.time))
-        for arm in range(len(draft.treatment.levels)):
-            rows = draft.treatment.z == arm
+        for rows in draft.treatment.groups.values():
             _, slot, leaving = np.unique(times.time[rows], False, True, True)
             at_risk = np.cumsum(leaving[::-1])[::-1]
             hazard[rows] = np.cumsum(np.bincount(slot, events[rows]) / at_risk)[slot]
@@ -241,17 +244,17 @@ def _of_outcome(draft: Specification) -> list[Array]:
     return found + [times.time] * (draft.censoring is not None)
 
 
-def _borrowing(name: str, level: object, is_seen: Array, informed: bool) -> Note:
+def _borrowing(name: str, arm: str, is_seen: Array, informed: bool) -> Note:
     if not is_seen.any():
         text = (
-            f"{name!r} is never seen in the arm {level!r}, so its imputations there "
+            f"{name!r} is never seen where {arm}, so its imputations there "
             "assume that the arms are alike in it. They cannot remove its confounding."
         )
         return Note(text, warns=True)
-    rows = "the arm" if informed else "the rows with no outcome in the arm"
+    rows = "" if informed else " with no outcome"
     return Note(
-        f"Too few values of {name} are seen in {rows} {level!r} for an imputation "
-        "model of its own, so one for all arms is used there."
+        f"Too few values of {name} are seen in the rows{rows} where {arm} for "
+        "an imputation model of their own, so one for all arms is used."
     )
 
 

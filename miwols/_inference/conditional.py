@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from miwols._data.sample import Sample
+from miwols._estimators.dose import rates
 from miwols._formula.design import Design
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
 from miwols._numerics.fitted import Fitted
+from miwols._study.treatment import Dose
 from miwols._typing import Array
+
+Pool = Callable[[Array], Array]
 
 
 def designs_of_effect(fit: Fit) -> list[Design]:
@@ -19,16 +23,28 @@ def designs_of_effect(fit: Fit) -> list[Design]:
 
 
 def effects_at(
-    fit: Fit, new: Sample | None, pool: Callable[[Array], Array] = lambda rows: rows
+    fit: Fit, new: Sample | None, pool: Pool = lambda rows: rows, arm: int = 1
 ) -> Estimate:
-    """Give the effects for new rows or the fitted ones, as `pool` averages them."""
-    return fit.across(lambda member: _effects(member, new, pool), apart=True)
+    """Give an arm's effects for new or fitted rows, as `pool` averages them."""
+    return fit.across(lambda member: _effects(member, new, pool, arm), apart=True)
 
 
-def _effects(fit: Fit, new: Sample | None, pool: Callable[[Array], Array]) -> Estimate:
+def _blip_rows(fit: Fit, new: Sample | None, blip: Array, arm: int) -> Array:
+    """Give the contrasts of the blip for an arm's effect, or a dose's slope."""
+    treatment = fit.spec.treatment
+    if len(treatment.labels) == 1:
+        return blip
+    if isinstance(treatment, Dose):
+        z = treatment.z if new is None else treatment.factor.on(new)[:, 0]
+        return np.hstack([rate[:, None] * blip for rate in rates(z, treatment.degree)])
+    return np.hstack([blip * (k == arm) for k in range(1, treatment.arms)])
+
+
+def _effects(fit: Fit, new: Sample | None, pool: Pool, arm: int) -> Estimate:
     if new is None:
         fit.spec.require_rows()
     matrices = [d.matrix if new is None else d.on(new) for d in designs_of_effect(fit)]
+    matrices[-1] = _blip_rows(fit, new, matrices[-1], arm)
     if fit.has_linear_effects:
         return fit.blip.contrast(pool(matrices[0]))
     (free, blip), model = matrices, fit.estimate("outcome model")

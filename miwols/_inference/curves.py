@@ -40,7 +40,7 @@ def risk_table(fit: Fit, times: Array, over: Population, alpha: float) -> Array:
     for part in parts:
         risks = partial(_risks, fit.estimator, over, part)
         for each in zip(*(one.estimates(risks) for one in fit.members), strict=True):
-            rows.append(fit.combine(each)[:2].columns(alpha))
+            rows.append(fit.combine(each)[: fit.spec.treatment.arms].columns(alpha))
     risk, std_err, lower, upper, p_value = np.vstack(rows).T
     # On the logit scale, an interval stays between 0 and 1.
     inside = (risk > 0) & (risk < 1)

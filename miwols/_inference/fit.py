@@ -10,7 +10,7 @@ import numpy as np
 
 from miwols._errors import MIWOLSError, NoRowsError, Note, emit, listing
 from miwols._estimators.base import Estimator
-from miwols._estimators.means import POPULATIONS, SCALES
+from miwols._estimators.means import place
 from miwols._estimators.outcome import BlipError
 from miwols._estimators.problem import Solution
 from miwols._estimators.treatment import SeparationError
@@ -74,28 +74,33 @@ class Fit:
 
     @property
     def first_names(self) -> list[str]:
-        if not self.covariance.refits:
-            return ["parameters"]
-        return [*self._basic_names, *(f"default {over}" for over in self._populations)]
+        return self._usual_names if self.covariance.refits else ["parameters"]
+
+    @property
+    def _usual_names(self) -> list[str]:
+        averages = [f"default {over}" for over in self.spec.populations]
+        return (
+            self._basic_names
+            + averages
+            + ["curve all"] * (not self.spec.treatment.arms)
+        )
 
     @property
     def _basic_names(self) -> list[str]:
         model = [] if self.has_linear_effects else ["outcome model"]
         return ["parameters", *model, *self.extras]
 
-    @property
-    def _populations(self) -> list[Population]:
-        return [p for p in POPULATIONS if p != "overlap" or self.spec.has_propensity]
-
     def settle(self) -> dict[str, Estimate]:
         """Work out all that should outlast the rows, short of more replicates."""
         names, has_propensity = self.first_names, self.spec.has_propensity
-        if not self.covariance.refits:
+        if not self.covariance.refits and self.spec.treatment.arms:
             kinds = ["arms", "difference"] if has_propensity else ["modelled arms"]
-            pairs = product([self.default_kind, *kinds], self._populations)
+            pairs = product([self.default_kind, *kinds], self.spec.populations)
             names = [*self._basic_names, *(self.name_of(*pair) for pair in pairs)]
+        elif not self.spec.treatment.arms:
+            names = self._usual_names
         if self.default_kind == "blip" and has_propensity:
-            for over in self._populations:
+            for over in self.spec.populations:
                 self.augmentation(over)
         return {name: self.estimate(name) for name in (*names, *self.spreads)}
 
@@ -110,6 +115,8 @@ class Fit:
     @property
     def default_kind(self) -> str:
         """Which of AVERAGES is reported unless the user asks for another."""
+        if not self.spec.treatment.arms:
+            return "slope"
         if not self.spec.outcome.family.is_linear:
             return "arms" if self.spec.has_propensity else "modelled arms"
         return "blip" if self.estimator.reports_coefficients else "difference"
@@ -186,8 +193,10 @@ class Fit:
             floor[-len(of_blip) :] = np.multiply(
                 of_blip, of_mean if self.has_linear_effects else ROUNDING
             )
-        else:
-            floor[SCALES["ratio"] :] = ROUNDING
+        elif arms := self.spec.treatment.arms:
+            floor[place(arms, "ratio").start :] = ROUNDING
+        else:  # A dose's averages are in its own units.
+            floor[:] = 0
         found = self.covariance.estimate(statistic, spread, self.spec.shape)
         return replace(found, floor=floor)
 
@@ -211,19 +220,20 @@ class Fit:
         return f"{'default' if kind == self.default_kind else kind} {over}"
 
     def augmentation(self, over: Population, groups: Array | None = None) -> Array:
-        """Give a row for each group: what augmenting adds, and its quick error."""
+        """Give a row for each group and pair: what augmenting adds, and its error."""
         name = f"augmentation {over}"
         if groups is None and name in self.values:
             return self.values[name]
         codes = np.zeros(len(self.spec.sample), int) if groups is None else groups
-        sandwich, less = self.covariance.plain(), np.array([[1], [-1]])
+        identity = np.eye(len(self.spec.treatment.contrasts))
+        sandwich, less = self.covariance.plain(), np.vstack([identity, -identity])
         kinds = (by_group(kind, over, codes) for kind in ("difference", "blip"))
         rows = []
         for pair in zip(*(averages(self.solution) for averages in kinds), strict=True):
             both = Statistic.stack(*pair)
             gap = under(sandwich, both.mapped(both.value @ less, less), self.spec.shape)
-            rows.append([gap.value[0], gap.std_err[0]])
-        table = np.array(rows)
+            rows.append(np.column_stack([gap.value, gap.std_err]))
+        table = np.vstack(rows)
         return self.values.setdefault(name, table) if groups is None else table
 
     @property
@@ -251,7 +261,7 @@ class Fit:
     @cached_property
     def blip(self) -> Estimate:
         """The coefficients that give each row's effect from the blip design."""
-        return self._parameters[-len(self.spec.blip.columns) :]
+        return self._parameters[-self.spec.blip_width :]
 
 
 def _replicate(

@@ -7,6 +7,7 @@ import numpy as np
 
 from miwols._errors import MIWOLSError
 from miwols._estimators.base import Estimator
+from miwols._estimators.dose import curve, slope
 from miwols._estimators.means import arms, difference
 from miwols._estimators.problem import Solution
 from miwols._estimators.weightings import effective_size
@@ -24,6 +25,8 @@ AVERAGES: dict[str, Callable[..., Statistic]] = {
     "difference": partial(difference, augment=True),
     "arms": partial(arms, augment=True),
     "modelled arms": partial(arms, augment=False),
+    "slope": slope,
+    "curve": curve,
 }
 
 
@@ -46,14 +49,20 @@ def named(
         if name == "effective sizes":
             problem = solution.problem
             weights = solution.balancing * problem.sample_weights
-            sizes = [
-                effective_size(weights * arm) for arm in (1 - problem.z, problem.z)
-            ]
+            members = map(problem.treatment.member, range(problem.treatment.arms))
+            sizes = [effective_size(weights * rows) for rows in members]
             return Statistic(np.array(sizes), Influence)
         if name == "precision":  # That of a mean, then a multiple for each blip term.
             y, blip = solution.problem.y.value, solution.problem.blip.design
             least = ROUNDING * y.std() + 1e-14 * np.abs(y).max()
-            each = np.sqrt(len(y)) / column_norms(blip)
+            treatment, each = (
+                solution.problem.treatment,
+                np.sqrt(len(y)) / column_norms(blip),
+            )
+            sizes = [
+                1.0 if treatment.arms else np.abs(z).max() for z in treatment.terms
+            ]
+            each = np.concatenate([each / size for size in sizes])
             return Statistic(
                 np.append(least / np.mean(solution.problem.exposure), each), Influence
             )

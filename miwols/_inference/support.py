@@ -88,13 +88,14 @@ def _events(fit: Fit, a: Loadings) -> Array:
     Only the rows that move an estimate appreciably count, so that a subgroup cannot
     borrow the events of the rest.
     """
-    outcome, z = fit.spec.outcome, fit.spec.problem.z
+    outcome = fit.spec.outcome
     fewest = np.full(next(iter(a.values())).shape[1], np.nan)
     if (y := outcome.events) is None:
         return fewest
+    arms = fit.spec.treatment.groups.values()
     moves = sum((v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()), np.zeros(1))
     for i, column in enumerate(np.abs(moves).T):
-        for arm in z == 0, z == 1:
+        for arm in arms:
             size = column * arm
             if size @ size > 0.1 * column @ column:
                 rows = size >= size @ size / size.sum() / 4

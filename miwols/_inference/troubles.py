@@ -37,9 +37,11 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
         pairs = zip(design.columns, involved, strict=True)
         names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
         rows = count(separated.sum()) + _levels_within(design, separated)
+        arms = problem.treatment.arms
+        does = "predicts the treatment perfectly" if arms == 2 else "rules out an arm"
         yield (
-            f"Quasi-separation: {names} predicts the treatment perfectly in {rows}. "
-            + fit.estimator.without_overlap
+            f"Quasi-separation: {names} {does} in {rows}. "
+            + fit.estimator.without_overlap(arms)
         )
     yield from fit.estimator.weighting.doubts(problem.treatment)
     yield from _censoring_troubles(fit)
@@ -99,7 +101,7 @@ def _levels_within(design: Design, rows: Array) -> str:
 def _limits(fit: Fit) -> Iterator[Note]:
     """Tell of the rows whose mean is at a bound, and of what that leaves unknown."""
     spec, solution = fit.spec, fit.solution
-    has_finite_blip = solution.blip.basis.identified.all()
+    has_finite_blip = all(blip.basis.identified.all() for blip in solution.blips)
     separated = solution.separated
     if spec.outcome.seen is not None:
         separated = separated & spec.outcome.seen

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -31,12 +31,12 @@ from miwols._study.options import Options
 from miwols._study.outcome import STATSMODELS_FAMILIES
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
-from miwols._typing import Array, CovType, Missing
+from miwols._typing import Array, CovType, Link, Missing
 
 
 class CausalModel(LikelihoodModel):  # type: ignore[misc]
     """
-    A model of one binary treatment.
+    A model of one treatment.
 
     statsmodels' constructor is not called: it would copy and scan the outcome
     design, which fitting does not need. `exog` and `data` are built on request.
@@ -62,6 +62,9 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         sample_weights: Any = None,
         family: Any = None,
         exposure: Any = None,
+        reference: Any = None,
+        treatment_link: Link = "logit",
+        dose: Literal["linear", "quadratic"] | None = None,
     ) -> None:
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
@@ -86,6 +89,9 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         sample_weights: Any = None,
         family: Any = None,
         exposure: Any = None,
+        reference: Any = None,
+        treatment_link: Link = "logit",
+        dose: Literal["linear", "quadratic"] | None = None,
         censoring: str | None = None,
         horizon: Any = None,
         impute: Any = None,
@@ -95,6 +101,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         Build the model from formulas.
 
         The arguments are those of `MIWOLSModel.from_formula`, less ``weighting``.
+        `GEstimationModel` also takes ``dose``.
         """
         return cls._parsed(cls._estimator, caller_namespace(eval_env), locals())
 
@@ -186,8 +193,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     @cached_property
     def exog(self) -> Array:
         """The outcome design: the treatment-free columns, then the blip's times z."""
-        problem = self._spec.problem
-        return outcome_design(problem.free.design, problem.blip.design, problem.z)
+        return self._spec.problem.design()
 
     @property
     def endog_names(self) -> str:
@@ -221,7 +227,9 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
             name=self.endog_names,
             copy=True,
         )
-        design = outcome_design(spec.free.matrix, spec.blip.matrix, z)
+        design = outcome_design(
+            spec.free.matrix, spec.blip.matrix, *spec.treatment.terms(z)
+        )
         exog = pd.DataFrame(design, index, self.exog_names, copy=False)
         data = Model(endog, exog, hasconst=False).data
         data.param_names = spec.param_names(self._estimator)

@@ -21,7 +21,7 @@ from miwols._models.base import checked_fit
 from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
-from miwols._typing import Array, CovType, Missing, Scale
+from miwols._typing import Array, CovType, Link, Missing, Scale
 
 
 @explain_keywords
@@ -38,6 +38,8 @@ def compare(
     sample_weights: Any = None,
     family: Any = None,
     exposure: Any = None,
+    reference: Any = None,
+    treatment_link: Link = "logit",
     censoring: str | None = None,
     horizon: Any = None,
     impute: Any = None,
@@ -58,7 +60,7 @@ def compare(
         The models, shared by every estimator.
     treated, propensity, sample_weights, eval_env : optional
         As in `MIWOLSModel.from_formula`.
-    family, exposure, censoring, horizon : optional
+    family, exposure, reference, treatment_link, censoring, horizon : optional
         As in `MIWOLSModel.from_formula`.
     impute : sequence of str or Impute, optional
         Confounders to impute in one further row. The other rows impute nothing.
@@ -84,7 +86,8 @@ def compare(
             Blake's singly robust estimators: ``ipw`` with no outcome model, and
             ``unw``.
         ``abs``, ``ipw``, ``sipw``, ``gest``, ``aipw``
-            The doubly robust estimators. A time to an event has no ``gest``.
+            The doubly robust estimators. A time to an event has no ``gest``, nor
+            have several arms, whose every row is one for each contrast.
         ``imputed``
             With `impute`: as ``abs``, pooled over the imputations.
 
@@ -127,8 +130,10 @@ def compare(
             population = estimator.weighting.population or "all"
         fit = checked_fit([spec, *imputations], estimator, covariance, False)
         means = fit.average("all", kind)
-        found = on_scale(means, scale)
-        support = support_of(fit, fit.name_of(kind, "all"))[place_of(means, scale)]
+        found = on_scale(means, arms, scale)
+        support = support_of(fit, fit.name_of(kind, "all"))[
+            place_of(means, arms, scale)
+        ]
         notes = [*spec.notes, *fit.notes]
         if cause := undefined(found):
             notes.append(Note(f"A ratio {cause}. Use scale='difference'.", warns=True))
@@ -139,7 +144,12 @@ def compare(
             return row()
         except MIWOLSError as error:
             note = Note(f"The {name} estimate is NaN. {error}", warns=True)
-            return _Row(Estimate(np.array([np.nan]), np.eye(1)), size, "none", [note])
+            return _Row(
+                Estimate(np.full(arms - 1, np.nan), np.eye(arms - 1)),
+                size,
+                "none",
+                [note],
+            )
 
     def of_complete_cases() -> _Row:
         row = average(specified("drop"), "abs")
@@ -148,9 +158,10 @@ def compare(
         return row._replace(population=f"{row.population}, complete cases", notes=own)
 
     full = specified(missing)
+    arms = full.treatment.arms
     rows = {"outcome only": average(full, "unw")}
     rows |= {method: average(full, method) for method in ("abs", "ipw", "sipw")}
-    if formulas.surv is None:
+    if formulas.surv is None and arms == 2:
         rows["gest"] = or_nan(
             "gest", lambda: average(full, "gest"), full.selection.used
         )
@@ -168,13 +179,27 @@ def compare(
         "propensity only": average(bare, "ipw"),
         **rows,
     }
-    estimates, sizes, populations, every_note, _ = zip(*rows.values(), strict=True)
-    found = {repr(k): row.support for k, row in rows.items() if row.support is not None}
+    estimates, sizes, populations, every_note, supports = zip(
+        *rows.values(), strict=True
+    )
+    index, pairs = pd.Index(list(rows), name="estimator"), full.treatment.contrasts
+    if arms > 2:
+        index = pd.MultiIndex.from_product(
+            [index, pairs[: arms - 1]], names=[index.name, "contrast"]
+        )
+    blank = np.full((arms - 1, 5), np.nan)
+    found = np.vstack([blank if own is None else own for own in supports])
     covariance = choose_covariance(full.sample, *inference)
-    doubts = support_notes(covariance, list(found), np.vstack(list(found.values())))
+    doubts = support_notes(covariance, list(map(repr, index)), found)
     emit(note for group in (*every_note, doubts) for note in group)
-    table = estimate_frame(estimates, pd.Index(list(rows), name="estimator"), alpha)
-    return full.labelled(table.assign(nobs=sizes, population=populations), scale)
+    table = estimate_frame(estimates, index, alpha)
+    return full.labelled(
+        table.assign(
+            nobs=np.repeat(sizes, arms - 1),
+            population=np.repeat(populations, arms - 1).tolist(),
+        ),
+        scale,
+    )
 
 
 class _Row(NamedTuple):

@@ -10,7 +10,7 @@ from miwols._estimators.registry import ESTIMATORS, choose_estimator
 from miwols._estimators.weightings import WeightFunction
 from miwols._formula.parse import caller_namespace
 from miwols._models.base import CausalModel
-from miwols._typing import Array, Missing
+from miwols._typing import Array, Link, Missing
 
 WeightingName = Literal["abs", "ipw", "sipw", "att", "atc", "unw"]
 
@@ -29,13 +29,15 @@ class MIWOLSModel(CausalModel):
     exog : array_like
         The treatment-free model's columns, without the treatment.
     treatment : array_like
-        The treatment, with two levels.
+        The treatment: two levels, or a text or category with more.
     exog_propensity : array_like, optional
         The treatment model's columns. Needed unless the weighting is ``"unw"`` or
         `propensity` is given.
     exog_blip : array_like, optional
         The columns that modify the effect. By default it is constant.
     weighting, missing, treated, propensity, sample_weights, family, exposure : optional
+        As in `from_formula`.
+    reference, treatment_link : optional
         As in `from_formula`.
 
     Notes
@@ -83,6 +85,8 @@ class MIWOLSModel(CausalModel):
         sample_weights: Any = None,
         family: Any = None,
         exposure: Any = None,
+        reference: Any = None,
+        treatment_link: Link = "logit",
     ) -> None:
         self._estimator = choose_estimator(weighting)
         super().__init__(
@@ -97,11 +101,13 @@ class MIWOLSModel(CausalModel):
             sample_weights=sample_weights,
             family=family,
             exposure=exposure,
+            reference=reference,
+            treatment_link=treatment_link,
         )
 
     @classmethod
     @explain_keywords
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Any,
@@ -116,6 +122,8 @@ class MIWOLSModel(CausalModel):
         sample_weights: Any = None,
         family: Any = None,
         exposure: Any = None,
+        reference: Any = None,
+        treatment_link: Link = "logit",
         censoring: str | None = None,
         horizon: Any = None,
         impute: Any = None,
@@ -136,7 +144,8 @@ class MIWOLSModel(CausalModel):
             The rows to use: booleans, or labels of the index.
         treatment : str
             The treatment model, as in ``"z ~ age + income"``. With `propensity`
-            or ``weighting="unw"``, the column's name alone will do.
+            or ``weighting="unw"``, the column's name alone will do. A text, a category
+            or a ``C(code)`` with three levels or more gets a multinomial logit.
         blip : str
             The terms that the effect varies with. Any that the treatment-free
             model lacks are added to it.
@@ -160,6 +169,10 @@ class MIWOLSModel(CausalModel):
             families and links work too.
         exposure : str or array_like, optional
             Each row's time at risk, which makes a Poisson model one of rates.
+        reference : optional
+            The control level. With several arms it is by default the first.
+        treatment_link : {"logit", "probit"}
+            The link of the treatment model, for two arms.
         censoring : str, optional
             The terms that being lost depends on, as in ``"~ age + income"``. Rows
             with no outcome then stay, and the others are weighted by a logistic
@@ -310,6 +323,11 @@ class GEstimationModel(CausalModel):
 
     With ``family="poisson"`` or ``"binomial"`` the blip is a conditional log ratio
     or log odds ratio, and is still doubly robust.
+
+    ``dose="linear"`` takes an amount as the treatment, with least squares for
+    :math:`\hat p`. ``dose="quadratic"`` adds :math:`z^2 P` to the blip, with the
+    instrument :math:`(z^2 - \hat p^2 - \hat\sigma^2) P`.
+    See `MIWOLSResults.dose_response`.
     """
 
     _estimator = ESTIMATORS["gest"]
@@ -320,7 +338,7 @@ class AIPWModel(CausalModel):
     Augmented inverse probability weighting, with partly missing confounders.
 
     This constructor and `from_formula` take the arguments of `MIWOLSModel`, less
-    ``weighting``. The results' ``params`` hold one number, the average effect.
+    ``weighting``. The results' ``params`` hold only each arm's average effect.
     ``blip`` lists the terms that interact with the treatment in the outcome model.
 
     Notes

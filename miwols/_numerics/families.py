@@ -4,7 +4,7 @@ import abc
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_ndtr, ndtr
 
 from miwols._numerics.fitted import Fitted
 from miwols._typing import Array
@@ -82,6 +82,27 @@ class Binomial(Bounded):
 
     def loss(self, y: Array, eta: Array) -> Array:
         return np.log1p(np.exp(-np.abs(eta))) + (np.maximum(eta, 0) - y * eta)
+
+
+class Probit(Binomial):
+    """For treatments only: its link is not canonical, so a residual here is a score."""
+
+    link = "probit"
+
+    def mean(self, eta: Fitted) -> Fitted:
+        return eta.chain(ndtr(eta.value), np.exp(_log_density(eta.value)))
+
+    def misfit(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        sign = 2 * y - 1
+        mills = np.exp(_log_density(eta) - log_ndtr(sign * eta))
+        return sign * mills, mills * (mills + sign * eta)
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        return -log_ndtr((2 * y - 1) * eta)
+
+
+def _log_density(eta: Array) -> Array:
+    return -(eta**2 + np.log(2 * np.pi)) / 2
 
 
 class Poisson(Bounded):

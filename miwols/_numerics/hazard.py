@@ -16,7 +16,7 @@ import scipy.sparse
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.fitted import Fitted
-from miwols._numerics.influence import Influence, Residuals, Scaled, Scores
+from miwols._numerics.influence import Influence, Residuals, Scores
 from miwols._numerics.linalg import column_norms, cross, slices, take_rows
 from miwols._typing import Array
 
@@ -43,7 +43,9 @@ class _Slots:
     @classmethod
     def of(cls, hazard: "Hazard") -> "_Slots":
         time, censored = hazard.time, hazard.censored
-        members = [np.flatnonzero(hazard.strata == arm) for arm in (0, 1)]
+        members = [
+            np.flatnonzero(hazard.strata == arm) for arm in np.unique(hazard.strata)
+        ]
         times = [
             np.append(-1, np.unique(time[rows[censored[rows]]])) for rows in members
         ]
@@ -123,7 +125,7 @@ class _Risk:
 
 @dataclass(frozen=True, eq=False)
 class Hazard:
-    """The model for strata 0 and 1, fitted when needed. `design` may be empty."""
+    """The model for strata 0, 1, ..., fitted when needed. `design` may be empty."""
 
     time: Array
     censored: Array
@@ -240,10 +242,7 @@ class Hazard:
 
     @cached_property
     def _residuals(self) -> Residuals:
-        """The influence is worked out whole, so these are ones, with no leverage."""
-        ones = np.ones(len(self.time))
-        nothing = [Scaled(ones, np.zeros((len(ones), 1)))]
-        return Residuals("propensity", ones, nothing, np.eye(1), nothing)
+        return Residuals.of_ones(len(self.time))
 
     @cached_property
     def _cox_scores(self) -> Scores:

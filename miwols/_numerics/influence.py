@@ -45,6 +45,13 @@ class Residuals:
     w: Sequence[Scaled]
     variance: Array | None = None
 
+    @classmethod
+    def of_ones(cls, rows: int) -> "Residuals":
+        """Stand in, with no leverage, for a model whose scores hold its residuals."""
+        ones = np.ones(rows)
+        nothing = [Scaled(ones, np.zeros((rows, 1)))]
+        return cls("propensity", ones, nothing, np.eye(1), nothing)
+
     @cached_property
     def slack(self) -> Array:
         """One minus the leverage, which G-estimation can take just past 1."""

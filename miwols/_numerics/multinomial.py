@@ -6,15 +6,30 @@ level's linear predictor is 0, and `coef` has a row for each of the others.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from miwols._numerics.glm import ConvergenceError
-from miwols._numerics.linalg import cross, generalised_inverse, slices, take_rows
+from miwols._numerics.linalg import (
+    column_norms,
+    cross,
+    generalised_inverse,
+    slices,
+    take_rows,
+)
 from miwols._typing import Array
 
 _MAX_STEPS, _MANY_ROWS = 200, 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """The maximum. A cell that is not `possible` has the probability 0."""
+
+    p: Array
+    covariance: Array
+    possible: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +76,33 @@ class Likelihood:
             if last < tolerance:
                 return coef, covariance
         raise ConvergenceError
+
+    def limit(self) -> Limit:
+        """Maximise, ruling out any cells whose probability would only fall for ever."""
+        start = self.climb(1e-10 * self.weights.mean())
+        vanishing = (self.probabilities(start[0]) < 1e-6) & (self.y == 0)
+        while (
+            vanishing.any()
+            and (left := self._unconstrained(vanishing)).sum() < vanishing.sum()
+        ):
+            vanishing = left
+        rest = replace(self, possible=~vanishing)
+        coef = rest.climb(1e-13, (start[0], np.eye(0)))[0]
+        p = rest.probabilities(coef)
+        return Limit(p, generalised_inverse(rest.information(p)), ~vanishing)
+
+    def _unconstrained(self, cells: Array) -> Array:
+        """Confirm the cells that can move while all the others stay as they are."""
+        even = replace(self, weights=np.ones(len(self.weights)))
+        gram = even.information(~cells / np.count_nonzero(~cells, axis=0))
+        null = np.eye(len(gram)) - generalised_inverse(gram) @ gram
+        # One generic direction of the null space stands for them all.
+        size = np.tile(1 / column_norms(self.matrix), len(self.y) - 1)
+        direction = null @ (size * np.sin(np.arange(1, len(gram) + 1) ** 2))
+        moves = np.zeros(self.y.shape)
+        moves[1:] = direction.reshape(len(self.y) - 1, -1) @ self.matrix.T
+        gaps = np.abs(moves - (moves * self.y).sum(axis=0))
+        return cells & (gaps > 1e-6 / np.sqrt(len(self.weights)))
 
     def _start(self) -> tuple[Array, Array]:
         """Start a large fit from that to every eighth row."""

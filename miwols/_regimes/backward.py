@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from miwols._estimators.arms import ranked
 from miwols._estimators.base import Estimator
 from miwols._estimators.means import average
 from miwols._estimators.problem import Problem, Solution
@@ -23,8 +24,12 @@ class Induction:
 
     def best_outcome(self, solution: Solution) -> Fitted:
         """Give the outcome as it would be if this and later decisions were the best."""
-        problem, effect = solution.problem, solution.effect
-        return problem.y + ((self.sign * effect.value > 0) - problem.z) * effect
+        problem, y = solution.problem, solution.problem.y
+        effects = [blip.fitted for blip in solution.blips]
+        best = ranked([self.sign * effect.value for effect in effects])[0]
+        for arm, effect in enumerate(effects, 1):
+            y = y + ((best == arm) - problem.treatment.member(arm)) * effect
+        return y
 
     def refit(self, counts: Array, first: int = 0) -> list[Solution]:
         """Solve the stages from `first` on, for resampled rows."""

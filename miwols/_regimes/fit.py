@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from miwols._errors import MIWOLSError, Note, check_option
+from miwols._estimators.arms import ranked
 from miwols._inference.bootstrap import Bootstrap
 from miwols._inference.fit import Fit
 from miwols._inference.options import COVARIANCES, choose_covariance
@@ -16,6 +17,7 @@ from miwols._inference.sandwich import under
 from miwols._inference.statistics import Statistics
 from miwols._inference.support import support_notes, support_of
 from miwols._inference.troubles import checked
+from miwols._numerics.influence import Statistic
 from miwols._regimes.backward import Induction
 from miwols._regimes.regime import Regime
 from miwols._regimes.rules import rule_in_words
@@ -74,7 +76,7 @@ def fit_regime(
     covariance = choose_covariance(sample, cov_type, cov_kwds, use_t, adjust_propensity)
     alone = [Fit(spec, regime.estimator, covariance) for spec in regime.specs]
     stages = regime.linked(alone)
-    close_calls = _close_calls(stages)
+    close_calls = _close_calls(stages, regime.sign)
     if exponent is not None:
         assert isinstance(covariance, Bootstrap)
         power = (1 + exponent * (1 - close_calls[0])) / (1 + exponent)
@@ -93,14 +95,20 @@ def fit_regime(
     return RegimeFit(regime, stages, close_calls, rules_of(regime, stages))
 
 
-def _close_calls(stages: Sequence[Fit]) -> Array:
-    """Count a decision as too close if its effect's 95% interval includes 0."""
+def _close_calls(stages: Sequence[Fit], sign: int) -> Array:
+    """Count a decision as too close if the best arm is not clearly above the next."""
     weights = stages[0].spec.problem.sample_weights
     is_close, shares = np.zeros(len(weights), dtype=bool), [0.0]
     for fit in stages[:0:-1]:
         sandwich = fit.covariance.plain()
-        blip = under(sandwich, fit.solution.blip.coef, fit.spec.shape)
-        is_close |= ~(blip.contrast(fit.spec.blip.matrix).p_value < 0.05)
+        blips, design = fit.solution.blips, fit.spec.blip.matrix
+        blip = under(
+            sandwich, Statistic.stack(*(b.coef for b in blips)), fit.spec.shape
+        )
+        best, second, *_ = ranked([sign * b.fitted.value for b in blips])
+        signs = ((best == k) * 1.0 - (second == k) for k in range(1, len(blips) + 1))
+        gaps = blip.contrast(np.hstack([s[:, None] * design for s in signs]))
+        is_close |= ~(gaps.p_value < 0.05)
         shares.insert(0, float(np.average(is_close, weights=weights)))
     return np.array(shares)
 

@@ -48,7 +48,7 @@ class Stage:
         The treatment-free terms, as in ``"~ x1 + a1 + x2"``.
     blip : str
         The terms that the effect, and so the rule, varies with.
-    treated, propensity : optional
+    treated, propensity, reference, treatment_link : optional
         As in `MIWOLSModel.from_formula`.
     """
 
@@ -57,6 +57,8 @@ class Stage:
     blip: str = "~ 1"
     treated: Any = None
     propensity: Any = None
+    reference: Any = None
+    treatment_link: str = "logit"
 
 
 Stage.__init__ = explain_keywords(Stage.__init__)  # type: ignore[method-assign]

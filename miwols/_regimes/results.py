@@ -53,7 +53,8 @@ class RegimeResults:
         """
         For each stage, the share of rows with a later decision too close to call.
 
-        A decision is too close if the 95% interval of its effect includes 0.
+        A decision is too close if the 95% interval for the best arm less the next best
+        includes 0.
         """
         return pd.Series(
             self._fit.close_calls, self._treatments, name="share", copy=True

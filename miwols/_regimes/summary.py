@@ -5,7 +5,6 @@ from miwols._results.assumptions import censoring_notes
 from miwols._results.summary import (
     censoring_counts,
     coefficient_table,
-    comparison,
     estimate_table,
     facts_table,
     method_facts,
@@ -31,7 +30,10 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
     tables = [facts_table(title or f"Treatment regime by {estimator}", facts, counts)]
     for i, (stage, share) in enumerate(zip(fit.stages, fit.close_calls, strict=True)):
         own = regime.specs[i]
-        heading = f"stages[{i}]: blip of {own.treatment.name}, {comparison(own)}"
+        heading = (
+            f"stages[{i}]: blip of {own.treatment.name}, {own.treatment.comparison}"
+        )
+        heading += ", by a probit model" * (own.treatment.link == "probit")
         footer = [f"Rule: {fit.rules[i]}"]
         if i + 1 < len(fit.stages):
             footer.append(

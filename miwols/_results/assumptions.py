@@ -18,7 +18,9 @@ def assumptions(fit: Fit) -> list[str]:
             "outcome (CIO)",
         ]
     is_linear = spec.outcome.family.is_linear
-    needs.append("everyone could have been in either arm (positivity)")
+    arms = spec.treatment.arms
+    could = {0: "had other doses", 2: "been in either arm"}.get(arms, "been in any arm")
+    needs.append(f"everyone could have {could} (positivity)")
     if not (weighting.uses_propensity if is_linear else spec.has_propensity):
         needs.append("the outcome model is right: without weights it is singly robust")
     else:
@@ -33,7 +35,12 @@ def assumptions(fit: Fit) -> list[str]:
         needs[-1] = f"and {needs[-1]}"
     notes = [f"Assumptions: {'; '.join(needs)}."]
     notes += [*_imputation_notes(fit), *censoring_notes(spec)]
-    over = weighting.population
+    if not arms and len(spec.treatment.labels) > 1:
+        notes.append(
+            "For a quadratic blip, the treatment model counts as right only if the "
+            "dose's variance is also the same for everyone."
+        )
+    over = weighting.population if arms else None
     if is_linear and spec.has_constant_blip and over not in (None, "all"):
         kind = (
             "overlap-weighted average"

@@ -1,26 +1,36 @@
 """The part of the results about populations: each arm's mean, and their contrasts."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
+from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.multitest import multipletests
 
 from miwols._data.grouping import read_grouping
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
+    check_flag,
     check_option,
     emit,
     explain_keywords,
     listing,
     warn,
 )
-from miwols._estimators.means import POPULATIONS
-from miwols._inference.averages import choose_average, on_scale, place_of, undefined
+from miwols._inference.averages import (
+    against_none,
+    check_population,
+    choose_average,
+    on_scale,
+    place_of,
+    undefined,
+)
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.statistics import by_group
 from miwols._inference.support import assess, support_notes, support_of
+from miwols._results.coefficients import joint_test
 from miwols._results.effects import EffectResults
 from miwols._typing import Array, Population, Scale
 
@@ -36,6 +46,8 @@ class AverageResults(EffectResults):
         *,
         scale: Scale = "difference",
         augment: bool | None = None,
+        pairs: bool = False,
+        adjust: Literal["holm"] | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """
@@ -58,13 +70,19 @@ class AverageResults(EffectResults):
             For a linear difference the default averages the fitted blip, and warns
             if augmenting would move it by more than a standard error, and by more than
             chance explains.
+        pairs : bool
+            With several arms, whether to compare every pair, and not just each arm
+            with the reference.
+        adjust : {"holm"}, optional
+            Adjust the p-values for all the table's rows. The intervals are unchanged.
         alpha : float
             One minus the confidence level.
 
         Returns
         -------
         DataFrame
-            The columns of `effects`, with one row or a row per group.
+            The columns of `effects`, with one row or a row per group. With several
+            arms there is one for each contrast. For a dose it is the mean slope.
 
         Notes
         -----
@@ -74,17 +92,51 @@ class AverageResults(EffectResults):
         """
         check_alpha(alpha)
         kind = choose_average(self._fit, scale, augment)
-        averages, index, groups = self._averages(kind, over, by, scale)
-        parts = [on_scale(average, scale) for average in averages]
-        is_told = kind in ("blip", "modelled arms") and self._warn_unmodelled(
-            by, index, groups
+        arms, every = self._spec.treatment.arms, check_flag("pairs", pairs)
+        if adjust is not None:
+            check_option("adjust", adjust, ["holm"], ", or None")
+        averages, labels, groups = self._averages(kind, over, by, scale, every)
+        parts = [on_scale(average, arms, scale, every) for average in averages]
+        index, width = labels, len(parts[0].value)
+        if arms > 2:
+            inner = pd.Index(self._spec.treatment.contrasts[:width], name="contrast")
+            index = inner if by is None else _crossed(labels, inner)
+        table = estimate_frame(parts, index, alpha)
+        is_told = kind in ("blip", "modelled arms", "slope") and self._warn_unmodelled(
+            by, labels, groups
         )
         if kind == "blip" and augment is None and not is_told:
-            self._warn_unaugmented(parts, over, index, groups)
-        for label, part, average in zip(index, parts, averages, strict=True):
+            self._warn_unaugmented(table, over, groups)
+        for label, part, average in zip(labels, parts, averages, strict=True):
             if (cause := undefined(part)) and np.isfinite(average.value[0]):
                 warn(f"The ratio for {label!r} {cause}. Use scale='difference'.")
-        return self._spec.labelled(estimate_frame(parts, index, alpha), scale)
+        self._spec.labelled(table, scale)
+        table.columns.name += f", population: {over}" * (arms > 2)
+        if adjust is not None and (tested := table["p_value"].notna()).any():
+            table.loc[tested, "p_value"] = multipletests(
+                table["p_value"][tested], method=adjust
+            )[1]
+            table.columns.name += ", Holm's p-values"
+        return table
+
+    @explain_keywords
+    def effect_test(self, over: Population = "all") -> ContrastResults:
+        """
+        Test that a population's mean outcome would be the same in every arm.
+
+        Parameters
+        ----------
+        over : {"all", "treated", "untreated", "overlap"}
+            As in `average_effect`, whose differences are tested.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A joint Wald test, with ``statistic`` and ``pvalue``. For a dose, it tests
+            that the dose-response curve is flat.
+        """
+        check_population(self._fit, over)
+        return joint_test(against_none(self._fit, over))
 
     @explain_keywords
     def potential_outcomes(
@@ -110,15 +162,16 @@ class AverageResults(EffectResults):
         difference is that of ``average_effect(augment=True)``.
         """
         check_alpha(alpha)
+        if not self._spec.treatment.arms:
+            raise MIWOLSError("A dose has no arms. For its means, use dose_response().")
         kind = choose_average(self._fit, "ratio", None)
         averages, labels, groups = self._averages(kind, over, by, None)
         treatment = self._spec.treatment
-        index = arms = pd.Index(treatment.levels, name=treatment.name)
-        if groups is not None:
-            outer = labels.repeat(2)
-            levels = [outer.get_level_values(i) for i in range(outer.nlevels)]
-            index = pd.MultiIndex.from_arrays([*levels, arms[[0, 1] * len(labels)]])
-        table = estimate_frame([average[:2] for average in averages], index, alpha)
+        index = pd.Index(treatment.levels, name=treatment.name)
+        index = index if groups is None else _crossed(labels, index)
+        table = estimate_frame(
+            [mean[: treatment.arms] for mean in averages], index, alpha
+        )
         return table.rename_axis(columns=f"population: {over}")
 
     @explain_keywords
@@ -164,14 +217,19 @@ class AverageResults(EffectResults):
         return self._spec.labelled(found)
 
     def _averages(
-        self, kind: str, over: Population, by: Any, scale: str | None
+        self,
+        kind: str,
+        over: Population,
+        by: Any,
+        scale: str | None,
+        every: bool = False,
     ) -> tuple[list[Estimate], pd.Index, list[Array] | None]:
         """
         Give an average for each group, the groups' labels, and each member's groups.
 
         Warn if the contrast on `scale`, or else an arm's mean, has too little support.
         """
-        check_option("over", over, POPULATIONS)
+        check_population(self._fit, over)
         fit, groups, index = self._fit, None, pd.Index([over])
         if by is None:
             averages = [fit.average(over, kind)]
@@ -184,7 +242,12 @@ class AverageResults(EffectResults):
             ]
         if len(empty := index[[np.isnan(average.value[0]) for average in averages]]):
             warn(f"The group {listing(empty)} has no {over} rows: its average is NaN.")
-        shown = slice(2) if scale is None else place_of(averages[0], scale)
+        treatment = self._spec.treatment
+        shown = (
+            slice(treatment.arms)
+            if scale is None
+            else place_of(averages[0], treatment.arms, scale, every)
+        )
         if groups is None:
             found = [support_of(fit, fit.name_of(kind, over))[shown]]
         else:
@@ -193,11 +256,15 @@ class AverageResults(EffectResults):
                 assess(first, s.influence() @ chosen, e[shown]) for s, e in each[0]
             ]
         prefix = f"{index.name} = " if index.name else ""
-        arms = [f" in arm {level!r}" for level in self._spec.treatment.levels]
+        inner = [f" in arm {level!r}" for level in treatment.levels]
+        if scale is not None:
+            inner = (
+                [f" ({c})" for c in treatment.contrasts] if treatment.arms > 2 else [""]
+            )
         names = [
-            f"{prefix}{label!r}{arm}"
+            f"{prefix}{label!r}{own}"
             for label in index
-            for arm in ([""] if scale else arms)
+            for own in inner[: len(found[0])]
         ]
         emit(support_notes(fit.covariance, names, np.vstack(found)))
         return averages, index, groups
@@ -219,28 +286,31 @@ class AverageResults(EffectResults):
         absent = [name for name in names if name not in blip.data_columns]
         if groups is None or not (absent and groups[0].any()) or blip.spans(groups[0]):
             return False
+        cure = "use augment=True or " * bool(self._spec.treatment.arms)
         lacking = listing(filter(None, absent)) or "these groups"
         warn(
             f"The blip has no term for {lacking}, "
             "so the groups differ only through the modifiers that it does have. To "
-            "estimate each group's own effect, use augment=True or add the grouping "
-            "to blip=."
+            f"estimate each group's own effect, {cure}add the grouping to blip=."
         )
         return True
 
     def _warn_unaugmented(
-        self, parts: list[Estimate], over: Population, index: pd.Index, groups: Any
+        self, table: pd.DataFrame, over: Population, groups: Any
     ) -> None:
         if not self._spec.has_propensity:
             return
-        found, chance = [], -ndtri(0.025 / len(parts))
+        found, chance = [], -ndtri(0.025 / len(table))
         members = self._fit.members
         pairs = zip(members, groups or [None] * len(members), strict=True)
         gaps = np.mean([one.augmentation(over, own) for one, own in pairs], axis=0)
-        for label, part, (gap, noise) in zip(index, parts, gaps, strict=True):
+        gaps = gaps.reshape(-1, len(self._spec.treatment.contrasts), 2)
+        gaps = gaps[:, : len(table) // len(gaps)].reshape(-1, 2)  # The pairs shown.
+        for (label, value, std_err, *_), (gap, noise) in zip(
+            table.itertuples(), gaps, strict=True
+        ):
             # Under poor overlap, noise alone often exceeds the estimate's own error.
-            if abs(gap) > max(part.std_err[0], chance * noise):
-                value = part.value[0]
+            if abs(gap) > max(std_err, chance * noise):
                 found.append(f"{label!r} is {value:.4g}, against {value + gap:.4g}")
         if found:
             warn(
@@ -249,6 +319,15 @@ class AverageResults(EffectResults):
                 "the effect in those rows. Use augment=True, or add modifiers to "
                 "blip=; augment=False keeps this estimate without the warning."
             )
+
+
+def _crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Give each group all the inner rows."""
+    repeated = outer.repeat(len(inner))
+    levels = [repeated.get_level_values(i) for i in range(repeated.nlevels)]
+    return pd.MultiIndex.from_arrays(
+        [*levels, inner[list(range(len(inner))) * len(outer)]]
+    )
 
 
 def _evalue(ratio: pd.Series) -> pd.Series:

@@ -21,6 +21,7 @@ from miwols._errors import (
 )
 from miwols._inference.estimate import Estimate, fixed_df
 from miwols._inference.fit import Fit
+from miwols._study.specification import crossed
 from miwols._typing import Array
 
 
@@ -266,9 +267,13 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         """
         spec, identity = self._spec, np.eye(len(self._names))
         terms = [column.term for column in spec.free.columns]
-        terms += [spec.blip_name(column.term) for column in spec.blip.columns]
+        labels = spec.treatment.labels  # Several arms are one term, as a factor is.
+        names = [spec.treatment.label] * len(labels) if spec.treatment.arms else labels
+        terms += [
+            crossed(n, column.term) for n in names for column in spec.blip.columns
+        ]
         if not self._fit.estimator.reports_coefficients:
-            terms = list(self._names)
+            terms = names
         tests = [
             (term, identity[[term == other for other in terms]])
             for term in dict.fromkeys(terms)
@@ -290,7 +295,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         """Refuse, since differences between a confounder's levels are not causal."""
         raise UnsupportedError(
             "t_test_pairwise is not available: differences between a confounder's "
-            "levels are not causal. Use average_effect(by=...) or t_test()."
+            "levels are not causal. Use average_effect(), with pairs=True to compare "
+            "several arms, or t_test()."
         )
 
     def _hypothesis(

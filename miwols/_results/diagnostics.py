@@ -11,17 +11,18 @@ from miwols._diagnostics import plots
 from miwols._diagnostics.balance import balance_table
 from miwols._diagnostics.interactions import interaction_tests
 from miwols._diagnostics.overlap import overlap_table
+from miwols._diagnostics.propensities import propensity_plot
 from miwols._diagnostics.sensitivity import sensitivity_table
 from miwols._errors import MIWOLSError, check_alpha, explain_keywords
 from miwols._formula.parse import caller_namespace
-from miwols._results.survival import SurvivalResults
+from miwols._results.dose import DoseResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class DiagnosticResults(SurvivalResults):
+class DiagnosticResults(DoseResults):
     """Balance, overlap, specification and sensitivity, as tables and plots."""
 
     @explain_keywords
@@ -46,6 +47,9 @@ class DiagnosticResults(SurvivalResults):
             ``smd``, ``variance_ratio`` (treated over control) and ``ks``, each with
             the endings ``_before`` and ``_after``. With censoring, the weights
             include its own, and ``smd_lost`` compares the rows lost with those seen.
+            With several arms, each is the largest over all pairs, without its sign. A
+            dose has ``corr_dose`` and ``corr_residual``: each term's correlation with
+            the dose, and with the treatment model's residual.
 
         Notes
         -----
@@ -67,7 +71,9 @@ class DiagnosticResults(SurvivalResults):
             ``effective_size``; ``max_weight``; and ``top5_share``, the share of the
             group's weight in its five heaviest rows. The pattern ``all`` is first.
             With censoring, the weights include its own, and there are the rows
-            ``lost`` and the ``max_censoring_weight``.
+            ``lost`` and the ``max_censoring_weight``. With several arms, the range is
+            that of the arm's probability in all of the pattern's rows. A dose has
+            ``nobs``, ``dose_min``, ``dose_max`` and ``residual_sd``, by pattern.
         """
         return overlap_table(self._fit)
 
@@ -157,7 +163,7 @@ class DiagnosticResults(SurvivalResults):
             With dotted lines at the customary limits of 0.1.
         """
         table = balance_table(self._fit, extra, caller_namespace(eval_env))
-        return plots.love_plot(table, ax)
+        return plots.love_plot(table, self._spec.treatment.arms, ax)
 
     @explain_keywords
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
@@ -172,9 +178,10 @@ class DiagnosticResults(SurvivalResults):
         Returns
         -------
         matplotlib.figure.Figure
-            With the weighted histograms in outline.
+            With the weighted histograms in outline. Several arms get box plots of each
+            arm's probability, and a dose is drawn against its expected value.
         """
-        return plots.mirrored_histograms(self._fit, ax)
+        return propensity_plot(self._fit, ax)
 
     @explain_keywords
     def plot_effects(

@@ -12,11 +12,14 @@ from miwols._errors import (
     check_flag,
     explain_keywords,
 )
+from miwols._estimators.arms import ranked
+from miwols._estimators.dose import best_dose
 from miwols._inference.conditional import effects_at
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.fit import Fit
 from miwols._numerics.linalg import decompose
 from miwols._results.coefficients import CoefficientResults, joint_test
+from miwols._study.treatment import Dose
 from miwols._typing import Array
 
 
@@ -41,7 +44,8 @@ class EffectResults(CoefficientResults):
         -------
         DataFrame
             ``estimate``, ``std_err``, ``ci_lower``, ``ci_upper`` and ``p_value``,
-            on the rows' own index.
+            on the rows' own index. With several arms, each contrast with the reference
+            has these rows. For a dose, it is the slope at the row's own dose.
 
         Notes
         -----
@@ -53,13 +57,20 @@ class EffectResults(CoefficientResults):
         check_alpha(alpha)
         new = None if data is None else self._spec.new_rows(data)
         index = (self._spec.sample if new is None else new).index
-        table = estimate_frame([effects_at(self._fit, new)], index, alpha)
-        return self._spec.labelled(table)
+        treatment = self._spec.treatment
+        tables = [
+            estimate_frame([effects_at(self._fit, new, arm=arm)], index, alpha)
+            for arm in range(1, max(treatment.arms, 2))
+        ]
+        if len(tables) == 1:
+            return self._spec.labelled(tables[0])
+        names = treatment.contrasts[: len(tables)]
+        return self._spec.labelled(pd.concat(tables, keys=names, names=["contrast"]))
 
     @explain_keywords
     def recommend(self, data: Any = None, maximize: bool = True) -> pd.Series:
         """
-        Give the treatment with the better estimated outcome for each row.
+        Give the treatment with the best estimated outcome for each row.
 
         Parameters
         ----------
@@ -72,19 +83,25 @@ class EffectResults(CoefficientResults):
         -------
         Series
             The treatment's own labels; the control level on an exact tie. This
-            ignores uncertainty, which `effects` shows.
+            ignores uncertainty, which `effects` shows. For a quadratic dose, it is the
+            best within the range seen.
         """
         sign = 1 if check_flag("maximize", maximize) else -1
         new = None if data is None else self._spec.new_rows(data)
         index = (self._spec.sample if new is None else new).index
 
-        def effect(fit: Fit) -> Array:
-            blip = fit.spec.blip
-            return (blip.matrix if new is None else blip.on(new)) @ fit.blip.value
-
-        treat = sign * self._fit.mean(effect) > 0
         treatment = self._spec.treatment
-        labels = pd.Index(treatment.levels).take(treat.astype(int))
+
+        def effects(fit: Fit) -> Array:
+            design = fit.spec.blip.matrix if new is None else fit.spec.blip.on(new)
+            return fit.blip.value.reshape(len(treatment.labels), -1) @ design.T
+
+        gains = sign * self._fit.mean(effects)
+        if isinstance(treatment, Dose):
+            return pd.Series(
+                best_dose(gains, treatment.span), index, name=treatment.name
+            )
+        labels = pd.Index(treatment.levels).take(ranked(gains)[0])
         return pd.Series(labels, index, name=treatment.name)
 
     def heterogeneity_test(self) -> ContrastResults:
@@ -107,4 +124,5 @@ class EffectResults(CoefficientResults):
         contrasts = np.zeros((len(found.kept), design.shape[1]))
         contrasts[:, found.kept] = np.eye(len(found.kept))
         contrasts[:, found.omitted] = found.aliases
-        return joint_test(self._fit.blip.contrast(contrasts))
+        every = np.kron(np.eye(len(self._spec.treatment.labels)), contrasts)
+        return joint_test(self._fit.blip.contrast(every))

@@ -146,7 +146,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "estimator": fit.estimator.name,
         "outcome": (outcome.name, outcome.family.name, outcome.noun),
         "horizon": times and times.horizon,
-        "treatment": (spec.treatment.name, *spec.treatment.levels),
+        "treatment": (spec.treatment.name, *spec.treatment.levels, spec.treatment.link),
         "number of rows": spec.selection.used,
         "terms": spec.exog_names,
         "treatment model": spec.propensity.names

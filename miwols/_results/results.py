@@ -1,13 +1,10 @@
 """The results class that every single-stage model returns."""
 
-import warnings
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import Binomial
-from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
@@ -21,11 +18,10 @@ from miwols._errors import (
     explain_keywords,
 )
 from miwols._estimators.problem import outcome_design
-from miwols._estimators.treatment import Logistic
 from miwols._inference.fit import Fit
 from miwols._results.diagnostics import DiagnosticResults
+from miwols._results.propensity import treatment_results
 from miwols._results.summary import summarize
-from miwols._results.tables import escaped
 from miwols._saving import pack, unpack
 from miwols._saving.members import read_fits, read_study, write_fits, write_study
 from miwols._study.outcome import PREDICTIONS
@@ -72,12 +68,19 @@ class MIWOLSResults(DiagnosticResults):
         return self._per_row(self._spec.outcome.where_seen(resid))
 
     @property
-    def propensity(self) -> pd.Series | None:
-        """Each row's probability of treatment; None without a treatment model."""
+    def propensity(self) -> pd.Series | pd.DataFrame | None:
+        """
+        Each row's probability of treatment; None without a treatment model.
+
+        Several arms have a column each. For a dose, it is the expected dose.
+        """
         if not self._spec.has_propensity:
             return None
-        p = self._fit.mean(lambda fit: fit.spec.problem.treatment.p.value)
-        return self._per_row(p, "propensity")
+        p = self._fit.mean(lambda fit: fit.spec.problem.treatment.chances)
+        if p.ndim == 1:
+            return self._per_row(p, "propensity")
+        arms = pd.Index(self._spec.treatment.levels, name=self._spec.treatment.name)
+        return pd.DataFrame(p.T, self._spec.sample.index, arms, copy=True)
 
     @property
     def weights(self) -> pd.Series:
@@ -94,32 +97,10 @@ class MIWOLSResults(DiagnosticResults):
         The treatment model as statsmodels' ``GLMResults``; None if not fitted.
 
         It knows the design but not the formula, so its ``predict`` takes columns
-        like those of its ``model.exog``.
+        like those of its ``model.exog``. For several arms it is ``MNLogit``'s, which
+        takes no sample weights.
         """
-        design, logistic = self._spec.propensity, self._spec.problem.treatment
-        if design is None or not isinstance(logistic, Logistic):
-            return None
-        # Built on request and from the converged coefficients: statsmodels' own
-        # iterations would take most of the time of a large fit.
-        options = {"start_params": logistic.system[0].coef.value}
-        weights = self._spec.selection.sample_weights
-        model = GLM(
-            self._per_row(logistic.z, self._spec.treatment.label),
-            pd.DataFrame(
-                design.matrix, self._spec.sample.index, design.names, copy=True
-            ),
-            family=Binomial(),
-            var_weights=weights,
-        )
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            if logistic.separated.any():  # Already reported, with the terms at fault.
-                warnings.simplefilter("ignore")
-                options = {}
-            found = model.fit(
-                cov_type="nonrobust" if weights is None else "HC0", **options
-            )
-        found.summary = partial(escaped, found.summary)
-        return found
+        return treatment_results(self._spec)
 
     @explain_keywords
     def predict(
@@ -234,12 +215,14 @@ def _predict(fit: Fit, exog: Any, transform: bool, which: str, exposure: Any) ->
     spec, coef = fit.spec, fit.value("outcome model")
     if exog is None:
         new, solution = spec.sample, fit.solution
-        eta = solution.free.fitted.value + spec.treatment.z * solution.blip.fitted.value
+        eta = spec.problem.predictor(
+            *(p.fitted.value for p in (solution.free, *solution.blips))
+        )
         exposure = spec.outcome.exposure if exposure is None else exposure
     elif transform and (is_records(exog) or not isinstance(exog, np.ndarray | list)):
         new = spec.new_rows(exog)
-        z = spec.treatment.factor.on(new)
-        eta = outcome_design(spec.free.on(new), spec.blip.on(new), z) @ coef
+        terms = spec.treatment.terms(spec.treatment.factor.on(new).ravel())
+        eta = outcome_design(spec.free.on(new), spec.blip.on(new), *terms) @ coef
     else:
         design = np.atleast_2d(np.asarray(exog, dtype=float))
         if design.shape[1] != len(coef) or not np.isfinite(design).all():

@@ -5,9 +5,10 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from miwols._estimators.means import SCALES
-from miwols._inference.averages import on_scale, undefined
+from miwols._estimators.means import place
+from miwols._inference.averages import against_none, on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import Pooled, PooledFit
@@ -15,13 +16,14 @@ from miwols._inference.support import support_notes, support_of
 from miwols._results.assumptions import assumptions
 from miwols._results.tables import Report, Table
 from miwols._study.specification import Specification
+from miwols._study.treatment import Arms
 from miwols._typing import Array
 
 _POPULATIONS = {
     "all": "all rows",
     "treated": "the treated",
     "untreated": "the untreated",
-    "overlap": "the overlap population: those who could be in either arm",
+    "overlap": "the overlap population: those who could be in {} arm",
 }
 
 
@@ -31,9 +33,11 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     facts = [
         ("Outcome", outcome.name),
         ("Treatment", treatment.name),
-        ("Comparison", comparison(spec)),
+        ("Comparison", treatment.comparison),
         *method_facts(fit),
     ]
+    if treatment.link != "logit":
+        facts.insert(2, ("Its model", treatment.link))
     if not outcome.family.is_linear:
         facts.insert(
             1, ("Family", f"{outcome.family.name}, {outcome.family.link} link")
@@ -42,23 +46,32 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         facts.insert(1, ("Horizon", outcome.times.horizon_text))
     if outcome.exposure is not None:
         facts.insert(2, ("Exposure", outcome.exposure_column or "given for each row"))
-    counts = [
+    counts: list[tuple[str, Any]] = [
         ("Rows used", selection.used),
-        ("Rows treated", treatment.treated_rows),
+        *[("Rows treated", treatment.treated_rows)] * (treatment.arms == 2),
         ("Rows dropped", selection.offered - selection.used),
         *censoring_counts(spec),
-        ("Effective sample size", None),
-        ("  of the treated", fit.value("effective sizes")[1]),
-        ("  of the controls", fit.value("effective sizes")[0]),
     ]
+    sizes = fit.value("effective sizes")
+    if treatment.arms == 2:
+        counts += [
+            ("Effective sample size", None),
+            ("  of the treated", sizes[1]),
+            ("  of the controls", sizes[0]),
+        ]
     title = title or f"{estimator.title}: effect of {treatment.name} on {outcome.name}"
     tables, notes = [facts_table(title, facts, counts)], assumptions(fit)
+    if isinstance(treatment, Arms):
+        each = zip(treatment.levels, treatment.sizes, sizes, strict=True)
+        rows = [(str(level), f"{n}", f"{size:.0f}") for level, n, size in each]
+        tables.append(Table(rows, "lrr", "Arms", ["", "rows", "effective sample size"]))
     if outcome.family.is_linear:
         measure = (
             "risk difference" if outcome.is_binary else f"difference in {outcome.noun}s"
         )
         kind = "Blip: the" if estimator.reports_coefficients else "Average"
-        heading = f"{kind} causal effect ({measure})"
+        per_unit = ", per unit" * (not treatment.arms)
+        heading = f"{kind} causal effect ({measure}{per_unit})"
     else:
         table, remarks = _arms_table(fit, alpha)
         tables, notes = [*tables, table], notes + remarks
@@ -67,11 +80,24 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         heading = f"Blip: conditional log {ratio} ratio, {robustness}"
     if outcome.family.is_linear or estimator.reports_coefficients:
         tables.append(coefficient_table(heading, fit, fit.causal, alpha))
+    if len(treatment.labels) > 1:
+        tables[1 + bool(treatment.arms)].footer = [_no_effect(fit)]
     if fit.causal.start:
         heading = "Treatment-free terms: for adjustment only, not causal"
         tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
     tables += [*missing_table(spec), *_imputation_table(fit)]
     return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
+
+
+def _no_effect(fit: Fit) -> str:
+    over = fit.estimator.weighting.population if fit.spec.treatment.arms else None
+    statistic, rank, df = against_none(fit, over or "all").wald()
+    name, p_value = f"chi2({rank})", special.chdtrc(rank, statistic)
+    if df is not None:
+        name, statistic = f"F({rank}, {df:.0f})", statistic / rank
+        p_value = special.fdtrc(rank, df, statistic)
+    p = "p < 0.001" if p_value < 0.001 else f"p = {_p_value(p_value)}"
+    return f"Joint test of no average effect: {name} = {number(statistic, 2)}, {p}."
 
 
 def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
@@ -82,18 +108,29 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     scales = {"difference": f"{noun} difference", "ratio": f"{noun} ratio"}
     if outcome.family.link == "logit":
         scales["odds_ratio"] = "odds ratio"
-    contrasts = {name: on_scale(means, scale) for scale, name in scales.items()}
-    names = [f"{noun} if {spec.treatment.arm_name(arm)}" for arm in (0, 1)]
-    numbers = np.vstack([e.columns(alpha) for e in (means[:2], *contrasts.values())])
+    arms, contrasts, places = spec.treatment.arms, {}, []
+    for scale, name in scales.items():
+        for i, pair in enumerate(spec.treatment.contrasts[: arms - 1]):
+            contrasts[name + f", {pair}" * (arms > 2)] = on_scale(means, arms, scale)[
+                i : i + 1
+            ]
+            places.append(place(arms, scale).start + i)
+    names = [f"{noun} if {spec.treatment.arm_name(arm)}" for arm in range(arms)]
+    numbers = np.vstack([e.columns(alpha) for e in (means[:arms], *contrasts.values())])
     rows = [
-        (name, *_aligned(row[:4]), "" if i < 2 else _p_value(row[4]))
+        (name, *_aligned(row[:4]), "" if i < arms else _p_value(row[4]))
         for i, (name, row) in enumerate(zip([*names, *contrasts], numbers, strict=True))
     ]
     letter = "z" if means.df_of is None else "t"
     header = ["", "estimate", "std err", *_limit_names(alpha), f"P>|{letter}|"]
-    table = Table(rows, "lrrrrr", f"Causal effect in {_POPULATIONS[over]}", header)
+    table = Table(
+        rows,
+        "lrrrrr",
+        "Causal effect in "
+        + _POPULATIONS[over].format("either" if arms == 2 else "any"),
+        header,
+    )
     notes = [f"The {n} {why}." for n, e in contrasts.items() if (why := undefined(e))]
-    places = [SCALES[scale] for scale in scales]
     found = support_of(fit, fit.name_of(fit.default_kind, over))[places]
     doubts = support_notes(fit.covariance, [f"the {name}" for name in contrasts], found)
     notes += [note.text for note in doubts]
@@ -103,11 +140,6 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
             robust += " The treatment-free coefficients are not."
         notes.insert(0, f"{robust} For other populations, use average_effect().")
     return table, notes
-
-
-def comparison(spec: Specification) -> str:
-    control, treated = spec.treatment.levels
-    return f"{treated} (treated) vs {control}"
 
 
 def method_facts(fit: Fit) -> list[tuple[str, str]]:
@@ -120,7 +152,12 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
     parts = [covariance.name, *covariance.details(weights)]
     parts += filter(None, [covariance.size_text])
     return [
-        ("Weighting", fit.estimator.weighting_text),
+        (
+            "Weighting",
+            fit.estimator.weighting_text
+            if fit.spec.treatment.arms
+            else "residual dose, as the instrument",
+        ),
         ("Covariance", ", ".join(parts)),
         ("Missing data", fit.spec.selection.missing + _imputations(fit)),
         *_censoring_facts(fit.spec),

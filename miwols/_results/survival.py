@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from miwols._diagnostics.curves import curve_plot
-from miwols._errors import MIWOLSError, check_alpha, check_option, explain_keywords
-from miwols._estimators.means import POPULATIONS
+from miwols._errors import MIWOLSError, check_alpha, explain_keywords
+from miwols._inference.averages import check_population
 from miwols._inference.curves import default_times, risk_table
 from miwols._inference.estimate import ESTIMATE_COLUMNS
 from miwols._results.averages import AverageResults
@@ -52,7 +52,7 @@ class SurvivalResults(AverageResults):
         can rise a little where it should fall, or pass 0 or 1.
         """
         check_alpha(alpha)
-        check_option("over", over, POPULATIONS)
+        check_population(self._fit, over)
         own, treatment = self._times(), self._spec.treatment
         if times is None:
             points = default_times(own)[0]

@@ -35,7 +35,7 @@ from miwols._study.outcome import Outcome
 from miwols._study.selection import Imputed, Selection
 from miwols._study.specification import Specification
 from miwols._study.times import Times
-from miwols._study.treatment import Treatment
+from miwols._study.treatment import Arms, Dose, Treatment
 from miwols._typing import Array
 
 Record = dict[str, Any]
@@ -184,7 +184,8 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
             "factor": 0,
             "label": spec.treatment.label,
             "treated_rows": spec.treatment.treated_rows,
-        },
+        }
+        | _write_kind(spec.treatment),
         "factors": [_write_factor(factor, has_rows) for factor in factors],
         "designs": [_write_design(design, places) for design in spec.designs],
         "roles": {role: spec.designs.index(d) for role, d in roles.items() if d},
@@ -272,10 +273,19 @@ def _write_times(times: Times, has_rows: bool) -> Record:
     }
 
 
+def _write_kind(treatment: Treatment) -> Record:
+    if isinstance(treatment, Arms):
+        return {"sizes": treatment.sizes}
+    if isinstance(treatment, Dose):
+        return {"shape": treatment.shape, "span": treatment.span}
+    return {} if treatment.link == "logit" else {"link": treatment.link}
+
+
 def _read_treatment(
-    pool: list[Factor], *, factor: int, label: str, treated_rows: int
+    pool: list[Factor], *, factor: int, label: str, treated_rows: int, **own: Any
 ) -> Treatment:
-    return Treatment(pool[factor], label, treated_rows)
+    kind = Arms if "sizes" in own else Dose if "shape" in own else Treatment
+    return kind(pool[factor], label, treated_rows, **own)
 
 
 def _read_roles(

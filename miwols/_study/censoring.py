@@ -18,7 +18,7 @@ from miwols._typing import Array
 
 
 def censoring_design(
-    formulas: Formulas, coder: Coder, notes: list[Note]
+    formulas: Formulas, has_arms: bool, coder: Coder, notes: list[Note]
 ) -> Design | None:
     """Build the user's terms, with every treatment unless the arms are strata."""
     if formulas.censoring is None:
@@ -34,8 +34,8 @@ def censoring_design(
                 coded = replace(
                     treatment, name=f"C({treatment.name})", coding=f"{CODING}()"
                 )
-                [_, column] = coder.columns([(), (coded,)])
-                columns.append(replace(column, origin="implied"))
+                own = coder.columns([(), (coded if has_arms else treatment,)])[1:]
+                columns += [replace(column, origin="implied") for column in own]
     design = Design.of(columns, coder.sample)
     notes += design.notes("censoring model")
     return design

@@ -23,6 +23,9 @@ class Options:
     censoring: str | None = None
     horizon: Any = None
     impute: Any = None
+    reference: Any = None
+    treatment_link: str = "logit"
+    dose: str | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

@@ -109,6 +109,8 @@ def read_outcome(
                 "Surv() gives the restricted mean, or with family='binomial' the risk. "
                 "For a rate, fit the event with family='poisson' and exposure=."
             )
+        if not treatment.arms:
+            raise MIWOLSError("A dose needs a linear outcome, not a time to an event.")
         times = read_times(formulas.surv, sample, treatment, horizon, notes)
         is_risk = chosen is BINOMIAL or times.cause is not None
         y = value_by(times.time, times.status, times.horizon, is_risk)
@@ -122,7 +124,7 @@ def read_outcome(
             "horizon= is for a time to an event. Write the outcome as Surv(time, died)."
         )
     seen = ~sample.missing(formulas.outcome.variables)
-    if not all(seen[treatment.z == arm].any() for arm in (0, 1)):
+    if not all(seen[treatment.z == arm].any() for arm in range(treatment.arms)):
         raise MIWOLSError(
             f"The outcome {name!r} is missing in all of an arm. Check it."
         )

@@ -11,7 +11,7 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, NoRowsError, Note, count
 from miwols._estimators.base import Estimator
 from miwols._estimators.problem import Problem
-from miwols._estimators.treatment import Known, Logistic, TreatmentModel
+from miwols._estimators.treatment import Known, TreatmentModel
 from miwols._formula.design import Design
 from miwols._formula.evaluate import numbers_of
 from miwols._formula.formulas import Formulas
@@ -24,7 +24,7 @@ from miwols._study.options import Options
 from miwols._study.outcome import Outcome, read_outcome
 from miwols._study.selection import Selection
 from miwols._study.treatment import Treatment, read_treatment
-from miwols._typing import Array
+from miwols._typing import Array, Population
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +56,9 @@ class Specification:
         z, weights = self.treatment.z, self.selection.weighted(np.ones(self.shape[0]))
         # Only relative weights matter, and a mean of 1 keeps tolerances relative.
         weights /= weights.mean()
-        model = TreatmentModel(z, weights)
+        model = TreatmentModel(z, weights, arms=self.treatment.arms)
         if self.propensity is not None:
-            model = Logistic(z, weights, self.propensity.basis)
+            model = self.treatment.model(weights, self.propensity.basis)
         elif self.known_propensity is not None:
             model = Known(z, weights, self.known_propensity)
         outcome, bases = self.outcome, (self.free.basis, self.blip.basis)
@@ -93,11 +93,19 @@ class Specification:
 
     def labelled(self, table: pd.DataFrame, scale: str = "difference") -> pd.DataFrame:
         """Put which arm is compared with which in the corner of a table of effects."""
-        control, treated = self.treatment.levels
         ratio = "" if scale == "difference" else f", {scale.replace('_', ' ')}"
-        table.columns.name = f"{self.treatment.name}: {treated} vs {control}{ratio}"
+        table.columns.name = self.treatment.heading + ratio
         table.attrs["scale"] = scale
         return table
+
+    @property
+    def populations(self) -> list[Population]:
+        """Those that can be averaged over."""
+        return [
+            p
+            for p in self.treatment.populations
+            if p != "overlap" or self.has_propensity
+        ]
 
     @property
     def has_propensity(self) -> bool:
@@ -122,7 +130,11 @@ class Specification:
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the outcome design."""
-        return self.selection.used, len(self.free.columns) + len(self.blip.columns)
+        return self.selection.used, len(self.free.columns) + self.blip_width
+
+    @property
+    def blip_width(self) -> int:
+        return len(self.treatment.labels) * len(self.blip.columns)
 
     @property
     def exog_names(self) -> list[str]:
@@ -131,15 +143,12 @@ class Specification:
 
     @property
     def blip_names(self) -> list[str]:
-        return [self.blip_name(column.name) for column in self.blip.columns]
+        labels, names = self.treatment.labels, self.blip.names
+        return [crossed(label, name) for label in labels for name in names]
 
     def param_names(self, estimator: Estimator) -> list[str]:
         is_full = estimator.reports_coefficients
-        return self.exog_names if is_full else [self.treatment.label]
-
-    def blip_name(self, name: str) -> str:
-        label = self.treatment.label
-        return label if name == "Intercept" else f"{label}:{name}"
+        return self.exog_names if is_full else self.treatment.labels
 
     def without_outcome_model(self) -> "Specification":
         """Keep only an intercept and a constant effect, sharing the propensities."""
@@ -158,7 +167,7 @@ def specify(
     """Check the columns and build the designs."""
     sample = selection.sample
     notes = [*selection.notes, *formulas.notes]
-    treatment = read_treatment(formulas.treatment, sample, options.treated, notes)
+    treatment = read_treatment(formulas, sample, options, notes)
     outcome = read_outcome(formulas, sample, treatment, options, notes)
     known = _read_known(sample, options.propensity, formulas)
 
@@ -180,13 +189,13 @@ def specify(
     written = coder.columns(formulas.free)
     names = {column.name for column in written}
     added = [replace(c, origin="blip") for c in blip.columns if c.name not in names]
-    terms = formulas.propensity
+    terms, width = formulas.propensity, len(treatment.labels) * len(blip.columns)
     modelled: Design | None
     if terms is not None and not added and _names(terms) == _names(formulas.free):
         model = "treatment and treatment-free models"
-        free = modelled = design(written, model, len(blip.columns))
+        free = modelled = design(written, model, width)
     else:
-        free = design(written + added, "treatment-free model", len(blip.columns))
+        free = design(written + added, "treatment-free model", width)
         modelled = design(coder.columns(terms), "treatment model", 0) if terms else None
     is_plain = not added and selection.missing != "pattern" and free.has_intercept
     if (
@@ -196,7 +205,7 @@ def specify(
     ):
         censoring: Design | None = free
     else:
-        censoring = censoring_design(formulas, coder, own)
+        censoring = censoring_design(formulas, bool(treatment.arms), coder, own)
     spec = Specification(
         selection,
         outcome,
@@ -214,6 +223,11 @@ def specify(
     )
     _check_names(spec)
     return spec.with_arrays()
+
+
+def crossed(label: str, name: str) -> str:
+    """Name the product of the treatment and a column or term of the blip."""
+    return label if name == "Intercept" else f"{label}:{name}"
 
 
 def is_constant(design: Design) -> bool:

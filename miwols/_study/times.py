@@ -49,7 +49,7 @@ class Times:
 
     def at_risk(self, z: Array, times: Array) -> Array:
         """Count the rows still followed at each time, with a column for each arm."""
-        arms = (np.sort(self.time[z == arm]) for arm in (0, 1))
+        arms = (np.sort(self.time[z == arm]) for arm in np.unique(z))
         return np.column_stack([len(own) - np.searchsorted(own, times) for own in arms])
 
     def number(self, value: Any, role: str) -> float:
@@ -97,7 +97,9 @@ def check_reach(
 
 
 def _advice(time: Array, z: Array, in_days: bool) -> str:
-    latest = min(np.quantile(time[z == arm], 0.9, method="lower") for arm in (0, 1))
+    latest = min(
+        np.quantile(time[z == arm], 0.9, method="lower") for arm in np.unique(z)
+    )
     unit = 10.0 ** (np.floor(np.log10(latest or 1)) - 1)
     value = f"{np.floor(latest / unit) * unit:g}"
     written = f"pd.Timedelta(days={value})" if in_days else value

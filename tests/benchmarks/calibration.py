@@ -18,6 +18,7 @@ import miwols
 from miwols.simulation import Scenario, run_study, simulate
 from tests.benchmarks.imputation import imputation, imputation_options
 from tests.benchmarks.tools import REPS, covers, repeat
+from tests.benchmarks.treatments import arms, doses
 from tests.helpers import (
     make_times,
     make_two_stages,
@@ -412,6 +413,8 @@ def main():
         censoring,
         imputation,
         imputation_options,
+        arms,
+        doses,
         regimes,
         first_stage,
         nonregular,
