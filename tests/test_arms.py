@@ -351,3 +351,9 @@ def test_bad_input(arms, call, message):
 
 def test_reference_names_the_control_of_two_arms(frame):
     assert fit(frame, reference=1).params.equals(fit(frame, treated=0).params)
+
+
+def test_each_contrast_is_drawn_along_a_modifier(arms):
+    ax = fit(arms, TERMS, blip="x").plot_effects("x").axes[0]
+    assert [t.get_text() for t in ax.get_legend().get_texts()] == ["b vs a", "c vs a"]
+    assert {"-2", "0", "2", "missing"} <= {t.get_text() for t in ax.get_xticklabels()}

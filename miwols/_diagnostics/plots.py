@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 def _effect_label(spec: Specification, alpha: float) -> str:
     unit = "one more unit of " * (not spec.treatment.arms)
     effect = literal(f"Effect of {unit}{spec.treatment.label} on {spec.outcome.name}")
-    return f"{effect}\n({100 * (1 - alpha):g}% interval)"
+    return f"{textwrap.fill(effect, 45)}\n({100 * (1 - alpha):g}% interval)"
 
 
 def _whiskers(table: pd.DataFrame) -> Any:
@@ -72,6 +73,7 @@ def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
     ax.axhline(0, **GUIDE)
     if is_curve:
         low, high = seen.index[[0, -1]]
+        ax.set_xlim(low, high)
         ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
         labels, gap = [f"{tick:g}" for tick in ticks], 0.14 * (high - low)
     else:

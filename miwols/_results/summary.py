@@ -90,14 +90,15 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
 
 
 def _no_effect(fit: Fit) -> str:
-    over = fit.estimator.weighting.population if fit.spec.treatment.arms else None
-    statistic, rank, df = against_none(fit, over or "all").wald()
+    over = fit.estimator.weighting.population or "all"
+    over = over if fit.spec.treatment.arms else "all"
+    statistic, rank, df = against_none(fit, over).wald()
     name, p_value = f"chi2({rank})", special.chdtrc(rank, statistic)
     if df is not None:
         name, statistic = f"F({rank}, {df:.0f})", statistic / rank
         p_value = special.fdtrc(rank, df, statistic)
     p = "p < 0.001" if p_value < 0.001 else f"p = {_p_value(p_value)}"
-    return f"Joint test of no average effect: {name} = {number(statistic, 2)}, {p}."
+    return f"Joint test of no average effect ({over}): {name} = {number(statistic, 2)}, {p}."
 
 
 def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
