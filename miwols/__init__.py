@@ -5,6 +5,7 @@ from miwols._diagnostics.missingness import missingness, plot_missingness
 from miwols._diagnostics.plots import plot_compare
 from miwols._errors import MIWOLSError, MIWOLSWarning
 from miwols._imputation.settings import Impute
+from miwols._learning.settings import CrossFit
 from miwols._limits import limits
 from miwols._models.compare import compare
 from miwols._models.single_stage import AIPWModel, GEstimationModel, MIWOLSModel
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AIPWModel",
+    "CrossFit",
     "GEstimationModel",
     "Impute",
     "MIWOLSError",

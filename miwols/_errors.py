@@ -16,6 +16,10 @@ _R = TypeVar("_R")
 # For keywords that are no slip of the pen, but belong elsewhere.
 _HINTS = {
     "dose": " A dose needs GEstimationModel.",
+    "learners": (
+        " Weighted regression has no valid interval with learned propensities: use "
+        "AIPWModel or GEstimationModel, with one stage."
+    ),
     "impute": " Imputing needs the from_formula() of a model with one stage.",
 }
 

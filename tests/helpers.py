@@ -102,6 +102,27 @@ def make_arms(n=600, seed=0):
     ).assign(bent=lambda frame: frame.u - dose**2 / 4)
 
 
+def make_curved(n, seed, curved=True):
+    """
+    The effect is 1, and x acts only where it is seen.
+
+    If `curved`, the treatment and the outcome depend on a square and on how c acts
+    where x is missing, so that both linear models are wrong.
+    """
+    rng = np.random.default_rng(seed)
+    (c, v), x, seen = (
+        rng.uniform(-1.7, 1.7, (2, n)),
+        rng.normal(size=n),
+        rng.random(n) > 0.3,
+    )
+    bend = curved * (c**2 - 1 + (0.3 - 1.0 * ~seen) * c)
+    z = rng.binomial(1, expit(0.4 * c + 0.3 * v + 0.4 * x * seen + 0.6 * bend))
+    y = z + c + 0.5 * v + x * seen + bend + rng.normal(size=n)
+    return pd.DataFrame(
+        {"y": y, "z": z, "c": c, "v": v, "x": np.where(seen, x, np.nan)}
+    )
+
+
 def assert_stacked(build, rows, tables=None):
     """Check the sandwich against finite differences in each cluster's sample weight."""
     tables = tables or (

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import miwols
 from miwols import MIWOLSError
@@ -29,6 +30,7 @@ OPTIONS = {
     "arms": {"treatment": "arm"},
     "dose": {"treatment": "amount", "dose": "quadratic"},
     "probit": {"treatment_link": "probit"},
+    "learners": {"learners": True},
     "impute": {"impute": miwols.Impute("x", m=2)},
     "pattern": {"missing": "pattern"},
     "drop": {"missing": "drop"},
@@ -64,8 +66,17 @@ def pairs():
 def results(data, options):
     options = {k: v for k, v in options.items() if k not in (*AVERAGE, "sensitivity")}
     kind, arguments = options.pop("kind", miwols.MIWOLSModel), options.pop("fit", ())
+    if "learners" in options:
+        logit = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
+        own = LinearRegression() if "dose" in options else logit
+        own = None if "propensity" in options else own
+        options["learners"] = miwols.CrossFit(own, LinearRegression(), folds=3)
     if "dose" in options and kind is miwols.MIWOLSModel:
         kind = miwols.GEstimationModel
+    if "learners" in options and kind is miwols.MIWOLSModel:
+        kind = miwols.AIPWModel
+    if "learners" in options and "dose" in options:
+        options["dose"] = "linear"
     if "exposure" in options:
         options.setdefault("family", "poisson")
     outcome = {"binomial": "d", "poisson": "k"}.get(options.get("family"), "y")
@@ -103,7 +114,9 @@ def test_the_table_lists_every_option_both_ways():
     assert all(name in table[other] for name in table for other in table[name])
 
 
-@pytest.mark.filterwarnings("ignore:The average for", "ignore:More imputations")
+@pytest.mark.filterwarnings(
+    "ignore:The average for", "ignore:More imputations", "ignore:Setting penalty"
+)
 @pytest.mark.parametrize(("first", "second"), list(pairs()))
 def test_a_pair_works_or_is_refused(first, second):
     options, rows = OPTIONS[first] | OPTIONS[second], np.arange(400)

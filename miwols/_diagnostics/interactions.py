@@ -45,6 +45,11 @@ def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
     spec, sandwich = fit.spec, fit.covariance.plain()
     if isinstance(sandwich, Clustered):
         sandwich = replace(sandwich, use_correction=False)
+    if spec.learned is not None:
+        raise MIWOLSError(
+            "Learners find their own interactions, so there is no formula to test. "
+            "Compare their losses in the summary, and see plot_calibration()."
+        )
     if not spec.partial:
         raise MIWOLSError(
             "No confounder is missing in the rows used, so there are no interactions "

@@ -8,7 +8,15 @@ import numpy as np
 
 from miwols._diagnostics.doses import expected_plot
 from miwols._inference.fit import Fit
-from miwols._plotting import box, canvas, colour_of, label_rows, legend_above, literal
+from miwols._plotting import (
+    GUIDE,
+    box,
+    canvas,
+    colour_of,
+    label_rows,
+    legend_above,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,5 +78,33 @@ def _boxes(fit: Fit, ax: Axes | None) -> Figure:
             )
     label_rows(ax, [f"Chance of {name}" for name in groups])
     ax.set(xlim=(0, None), xlabel="Propensity (median, quartiles and range)")
+    legend_above(ax)
+    return figure
+
+
+def calibration_plot(fit: Fit, ax: Axes | None) -> Figure:
+    treatment, weights = fit.spec.treatment, fit.spec.problem.sample_weights
+    chances = np.atleast_2d(fit.mean(lambda one: one.spec.problem.treatment.chances))
+    # With two arms only the treated one is drawn, and a dose stands for itself.
+    shown = list(treatment.groups.items())[-len(chances) :]
+    figure, ax = canvas(ax)
+    for i, (p, (name, rows)) in enumerate(zip(chances, shown, strict=True)):
+        actual = rows if treatment.arms else treatment.z
+        edges = np.quantile(
+            p, np.linspace(0, 1, np.clip(len(p) // 30, 2, 10) + 1)[1:-1]
+        )
+        bins, points = np.searchsorted(edges, p), []
+        for own in (bins == b for b in np.unique(bins)):
+            shares = weights[own] / weights[own].sum()
+            noise = np.linalg.norm(shares * (actual[own] - p[own]))
+            points.append((shares @ p[own], shares @ actual[own], 2 * noise))
+        x, y, margin = np.transpose(points)
+        ax.errorbar(x, y, margin, fmt="o", color=colour_of(i), label=literal(name))
+    ax.axline((chances.mean(),) * 2, slope=1, **GUIDE)
+    kind, seen = (
+        ("propensity", "Share in the arm") if treatment.arms else ("dose", "Mean dose")
+    )
+    source = "Fitted" if fit.spec.learned is None else "Out-of-fold"
+    ax.set(xlabel=f"{source} {kind}", ylabel=f"{seen} (two standard errors)")
     legend_above(ax)
     return figure

@@ -65,7 +65,9 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
     def uses(design: Design) -> bool:
         return any(name in column.variables for column in design.columns)
 
-    if spec.treatment.arms != 2:
+    if spec.learned is not None:
+        cause = "it refits the formulas. Fit again without learners"
+    elif spec.treatment.arms != 2:
         cause = "its approximation is for two arms. Compare two, chosen with subset="
     elif not spec.outcome.family.is_linear:
         cause = (

@@ -20,7 +20,7 @@ class AIPW(Estimator):
 
     title = "AIPW"
     weighting_text = "inverse probability"
-    reports_coefficients = False
+    reports_coefficients = reports_free = False
 
     def solve(self, problem: Problem) -> Solution:
         balancing = self.weighting(problem.treatment).value

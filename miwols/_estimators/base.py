@@ -28,6 +28,8 @@ class Estimator(abc.ABC):
     title: ClassVar[str]
     # Whether the parameters are the outcome model's, as opposed to one average.
     reports_coefficients: ClassVar[bool] = True
+    # Whether they include the treatment-free ones.
+    reports_free: ClassVar[bool] = True
 
     @abc.abstractmethod
     def solve(self, problem: Problem) -> Solution:

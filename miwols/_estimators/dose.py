@@ -105,7 +105,7 @@ def curve(
     # With its residuals, the first is the mean of y less the blip, whatever the model.
     extra = solution, problem.censoring.weights * np.ones(len(problem.z))
     return Statistic.stack(
-        average(problem, solution.free.fitted, everyone, member, extra),
+        average(problem, solution.mean(0), everyone, member, extra),
         *(average(problem, blip.fitted, everyone, member) for blip in solution.blips),
     )
 

@@ -35,7 +35,7 @@ POPULATIONS: dict[Population, tuple[_Rule, _Rule]] = {
     "all": (lambda t: Fitted(1.0), lambda t: Fitted(1.0)),
     "treated": (lambda t: Fitted(t.z), lambda t: t.p),
     "untreated": (lambda t: Fitted(1 - t.z), lambda t: 1 - t.p),
-    "overlap": (lambda t: t.overlap, lambda t: t.overlap),
+    "overlap": (lambda t: t.in_overlap, lambda t: t.overlap),
 }
 # The contrasts in the order that arms() gives them. The ratios are logarithms.
 SCALES = "difference", "ratio", "odds_ratio"

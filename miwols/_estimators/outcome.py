@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from miwols._errors import MIWOLSError
-from miwols._estimators.problem import Problem, Solution
+from miwols._estimators.problem import Problem, Regression
 from miwols._numerics.basis import Basis
 from miwols._numerics.equations import System, solve
 from miwols._numerics.families import Bounded
@@ -44,7 +44,7 @@ class _Doubt(Exception):
 
 def fit_outcome(
     problem: Problem, u: Fitted, v: Sequence[Fitted], balancing: Array
-) -> Solution:
+) -> Regression:
     """Solve ``W.T @ (c (y - mean)) = 0``, where c is the censoring weight."""
     c = problem.censoring.weights
     u, v, balancing = c * u, [c * each for each in v], times(balancing, c.value)
@@ -57,9 +57,9 @@ def fit_outcome(
 
         return solve(equations, bases, weights, start=start, diagnose=diagnose)
 
-    def solution(system: System) -> Solution:
+    def solution(system: System) -> Regression:
         blips = [system[i] for i in range(1, len(bases))]
-        return Solution(problem, balancing, system[0], blips, separated)
+        return Regression(problem, balancing, blips, separated, system[0])
 
     start, separated = None, np.zeros(len(weights), dtype=bool)
     if unbalanced.any():
@@ -68,7 +68,7 @@ def fit_outcome(
             with contextlib.suppress(_Doubt):
                 system = solved(u, None, _Doubt.throw)
                 return solution(system)
-        _check_blip(problem, ~unbalanced)
+        check_blip(problem, ~unbalanced)
     weightless = (
         unbalanced & _is_weightless(u.value) if unbalanced.any() else unbalanced
     )
@@ -81,7 +81,7 @@ def fit_outcome(
             bases[0] = free if free is bases[0] else _without_unseen(free, c.value)
             floor = _FLOOR * np.mean(weights * u.value) / weights
             u = Fitted(np.maximum(u.value, floor), u.slopes)
-        system = solved(u, start, lambda: _check_blip(problem, ~unbalanced))
+        system = solved(u, start, lambda: check_blip(problem, ~unbalanced))
     except ConvergenceError:
         raise MIWOLSError(
             "The outcome model did not converge. The terms may predict the outcome "
@@ -107,7 +107,7 @@ def _maximum(
 ) -> Start:
     bases, whole = problem.bases, Basis.of(problem.design())
     if not whole.identified.all():
-        _check_blip(problem, ~weightless)
+        check_blip(problem, ~weightless)
     offset = np.zeros(len(weights)) + np.log(problem.exposure)
     y = problem.y.value
     found = start_at_maximum(family, bases, whole, y, weights, offset, weightless)
@@ -120,7 +120,7 @@ def _maximum(
     return found
 
 
-def _check_blip(problem: Problem, rows: Array) -> None:
+def check_blip(problem: Problem, rows: Array) -> None:
     """Refuse blip columns that add nothing to the outcome design on some rows."""
     found = decompose(take_rows(problem.design(), np.flatnonzero(rows)))
     lost = found.omitted - problem.free.design.shape[1]

@@ -1,5 +1,6 @@
 """The arrays that an estimator is given, and those that it gives back."""
 
+import abc
 import functools
 import operator
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ class Problem:
 
     `rows` gives positions in the full sample, for a problem on some of them. In a
     regime, `y` depends on the later stages' fits. The mean is `exposure` times a rate.
-    Where `censoring` gives no weight, `y` is only a stand-in.
+    Where `censoring` gives no weight, `y` is only a stand-in. `predictions` are an
+    outcome learner's.
     """
 
     y: Fitted
@@ -37,6 +39,7 @@ class Problem:
     rows: Array
     exposure: Any = 1.0
     censoring: Censoring = field(default_factory=Censoring)
+    predictions: Array | None = None
 
     @property
     def z(self) -> Array:
@@ -83,7 +86,7 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(abc.ABC):
     """
     A fitted outcome model, and the weights that balance the arms and the censoring.
 
@@ -92,29 +95,59 @@ class Solution:
 
     problem: Problem
     balancing: Array
-    free: Predictor
     blips: Sequence[Predictor]
     separated: Array
 
     @property
+    @abc.abstractmethod
     def coef(self) -> Statistic:
-        """The treatment-free coefficients, then the blip's."""
+        """Any treatment-free coefficients, then the blip's."""
+
+    @property
+    def is_finite(self) -> Array:
+        """Which of `coef` are estimates, and do not just stand for a limit."""
+        return np.ones(len(self.coef.value), dtype=bool)
+
+    @abc.abstractmethod
+    def mean(self, arm: int) -> Fitted:
+        """Give each row's mean in an arm."""
+
+    @abc.abstractmethod
+    def effect(self, arm: int) -> Fitted:
+        """Give each row's mean in an arm less its mean in the control."""
+
+    @functools.cached_property
+    @abc.abstractmethod
+    def resid(self) -> Fitted:
+        """The outcome less its mean under the treatment that was given."""
+
+    @functools.cached_property
+    @abc.abstractmethod
+    def residuals(self) -> Residuals:
+        """The values of `resid`, with the leverages of the model that gave them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(Solution):
+    """A solution from the formulas' own designs."""
+
+    free: Predictor
+
+    @property
+    def coef(self) -> Statistic:
         both = Statistic.stack(self.free.coef, *(blip.coef for blip in self.blips))
         is_sampled = np.concatenate([basis.identified for basis in self.problem.bases])
         return Statistic(np.where(is_sampled, both.value, np.nan), both.influence)
 
     @property
     def is_finite(self) -> Array:
-        """Which of `coef` are estimates, and do not just stand for a limit."""
         return np.concatenate([p.basis.identified for p in (self.free, *self.blips)])
 
     def mean(self, arm: int) -> Fitted:
-        """Give each row's mean in an arm."""
         eta = self.free.fitted + self.blips[arm - 1].fitted if arm else self.free.fitted
         return self.problem.family.mean(eta)
 
     def effect(self, arm: int) -> Fitted:
-        """Give each row's mean in an arm less its mean in the control."""
         return self.problem.family.effect(self.free.fitted, self.blips[arm - 1].fitted)
 
     @functools.cached_property
@@ -123,7 +156,6 @@ class Solution:
 
     @functools.cached_property
     def residuals(self) -> Residuals:
-        """The values of `resid`, with the leverages of the model that gave them."""
         own = self.free.system.residuals
         is_joint = self.blips[0].system is self.free.system
         return own if is_joint else replace(own, values=self.resid.value)

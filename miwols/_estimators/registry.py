@@ -7,6 +7,7 @@ from miwols._errors import check_option
 from miwols._estimators.aipw import AIPW
 from miwols._estimators.base import Estimator
 from miwols._estimators.gest import GEstimation
+from miwols._estimators.learned import LearnedAIPW, LearnedGEstimation
 from miwols._estimators.weightings import WEIGHTINGS, UserWeighting, Weighting
 from miwols._estimators.wols import WeightedRegression
 from miwols._pickling import snapshot
@@ -23,6 +24,13 @@ ESTIMATORS = {
         AIPW("aipw", WEIGHTINGS["ipw"]),
         GEstimation("gest", WEIGHTINGS["abs"]),
     )
+}
+
+
+# The same two with learners. They are chosen by learners=, and not by name.
+LEARNED = {
+    "aipw": LearnedAIPW("learned aipw", WEIGHTINGS["ipw"]),
+    "gest": LearnedGEstimation("learned gest", WEIGHTINGS["abs"]),
 }
 
 

@@ -89,6 +89,11 @@ class TreatmentModel:
         return self.p * (1 - self.p)
 
     @property
+    def in_overlap(self) -> Fitted:
+        """How much each row belongs to the overlap population."""
+        return self.overlap
+
+    @property
     def chances(self) -> Array:
         """What is shown as the propensity; for several arms, a row for each."""
         return self.p.value

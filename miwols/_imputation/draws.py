@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from miwols._numerics.linalg import generalised_inverse
-from miwols._numerics.multinomial import Likelihood, probabilities
+from miwols._numerics.multinomial import Likelihood, probabilities, smoothed
 from miwols._typing import Array
 
 # A residual comes from this many neighbours on either side.
@@ -66,11 +66,7 @@ class Levels(Draw):
     _fit: tuple[Array, Array] | None = None
 
     def __call__(self, seen: Array, unseen: Array) -> Array:
-        rows, levels = len(self.codes), len(self.scale)
-        # One further row, spread over all rows and levels, keeps the maximum finite.
-        y = ((self.codes == np.arange(levels)[:, None]) * rows + 1 / levels) / (
-            rows + 1
-        )
-        self._fit = Likelihood(seen, y, np.ones(rows)).climb(0.1, self._fit)
+        y = smoothed(self.codes, len(self.scale))
+        self._fit = Likelihood(seen, y, np.ones(len(seen))).climb(0.1, self._fit)
         below = probabilities(unseen, self._fit[0])[:-1].cumsum(axis=0)
         return (below < self.rng.random(len(unseen))).sum(axis=0)

@@ -45,11 +45,7 @@ class Plan:
 
     @cached_property
     def order(self) -> Array:
-        draft = self.draft
-        names = sorted({*draft.selection.missing_counts, *self.impute.auxiliary})
-        keys = [draft.sample.per_row(name, "auxiliary").values for name in names]
-        responses = draft.outcome.values, draft.treatment.z
-        return np.lexsort([draft.problem.sample_weights, *keys, *responses])
+        return self.draft.row_order(self.impute.auxiliary)
 
     @cached_property
     def chain(self) -> Chain:

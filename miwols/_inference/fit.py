@@ -243,7 +243,7 @@ class Fit:
     @property
     def causal(self) -> slice:
         """Where the causal coefficients are in `params`."""
-        start = len(self.spec.free.columns) * self.estimator.reports_coefficients
+        start = len(self.spec.free.columns) * self.estimator.reports_free
         return slice(start, len(self.param_names))
 
     @cached_property

@@ -12,6 +12,7 @@ from miwols._data.sample import Sample
 from miwols._errors import UnsupportedError, emit, explain_keywords
 from miwols._estimators.base import Estimator
 from miwols._estimators.problem import outcome_design
+from miwols._estimators.registry import LEARNED
 from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas, array_formulas
 from miwols._formula.parse import caller_namespace
@@ -20,7 +21,11 @@ from miwols._inference.covariance import Covariance
 from miwols._inference.fit import Fit
 from miwols._inference.options import choose_covariance
 from miwols._inference.pooling import PooledFit
+from miwols._inference.repeats import together
 from miwols._inference.troubles import checked
+from miwols._learning.crossfit import clusters_of, cross_fitted, prepared
+from miwols._learning.folds import check_folds
+from miwols._learning.settings import CrossFit, check_options
 from miwols._numerics.fitted import Fitted
 from miwols._parallel import progress_bar
 from miwols._results.pooled import PooledResults
@@ -43,8 +48,9 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     """
 
     _estimator: Estimator
-    # One for each imputation, if there are any.
+    # One for each imputation, or for each split that was saved.
     _specs: Sequence[Specification]
+    _learners: CrossFit | None = None
     formula: str | None = None
 
     @explain_keywords
@@ -65,13 +71,12 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         reference: Any = None,
         treatment_link: Link = "logit",
         dose: Literal["linear", "quadratic"] | None = None,
+        learners: CrossFit | None = None,
     ) -> None:
         sample, formulas = array_formulas(
             endog, treatment, exog, exog_blip, exog_propensity
         )
-        self._specs = specified(
-            sample, formulas, self._estimator, Options.among(locals())
-        )
+        self._specify(sample, formulas, Options.among(locals()))
 
     @classmethod
     @explain_keywords
@@ -92,6 +97,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         reference: Any = None,
         treatment_link: Link = "logit",
         dose: Literal["linear", "quadratic"] | None = None,
+        learners: CrossFit | None = None,
         censoring: str | None = None,
         horizon: Any = None,
         impute: Any = None,
@@ -101,7 +107,8 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         Build the model from formulas.
 
         The arguments are those of `MIWOLSModel.from_formula`, less ``weighting``.
-        `GEstimationModel` also takes ``dose``.
+        `GEstimationModel` also takes ``dose``. Both take ``learners``, which is a
+        `CrossFit`.
         """
         return cls._parsed(cls._estimator, caller_namespace(eval_env), locals())
 
@@ -116,9 +123,23 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         )
         texts = given["formula"], given["treatment"], given["blip"]
         formulas = options.parse(sample, namespace, *texts)
-        return cls._of(
-            specified(sample, formulas, estimator, options), estimator, texts[0]
-        )
+        model = cls._of([], estimator, texts[0])
+        model._specify(sample, formulas, options)
+        return model
+
+    def _specify(self, sample: Sample, formulas: Formulas, options: Options) -> None:
+        if options.learners is not None:
+            check_options(options)
+            self._estimator = LEARNED[self._estimator.name]
+        if options.impute is None:
+            selection = select_rows(sample, [formulas], options)
+            self._specs = [specify(selection, formulas, options)]
+        else:
+            self._specs = imputed(sample, formulas, options)
+        self._spec.check_for(self._estimator)
+        if options.learners is not None:
+            self._learners = prepared(options.learners, self._spec)
+        emit(self._spec.notes)
 
     @classmethod
     def _of(
@@ -181,9 +202,21 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         covariance = choose_covariance(
             self._spec.sample, cov_type, cov_kwds, use_t, adjust_propensity
         )
-        fit = checked_fit(self._specs, self._estimator, covariance)
+        specs = self._specs
+        if self._learners is not None:
+            by_arm = not self._estimator.reports_coefficients
+            specs = cross_fitted(
+                self._learners, self._spec, by_arm, clusters_of(covariance)
+            )
+            emit(specs[0].notes[len(self._spec.notes) :])
+        for spec in self._specs:  # A saved model has its predictions, not its learners.
+            if spec.learned is not None:
+                check_folds(spec, spec.learned.folds, clusters_of(covariance))
+        fit = checked_fit(specs, self._estimator, covariance)
         emit(fit.notes)
-        return (PooledResults if len(self._specs) > 1 else MIWOLSResults)(self, fit)
+        return (PooledResults if isinstance(fit, PooledFit) else MIWOLSResults)(
+            self, fit
+        )
 
     @property
     def endog(self) -> Array:
@@ -266,27 +299,16 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
         model = write_study(self._specs, self._estimator)
+        if self._learners is not None:
+            model["learners"] = dict(vars(self._learners))
         return pack(model=model, formula=self.formula)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = unpack(state)
+        if learners := saved["model"].pop("learners", None):
+            self._learners = CrossFit(**learners)
         self._specs, self._estimator = read_study(**saved["model"])
         self.formula = saved["formula"]
-
-
-def specified(
-    sample: Sample,
-    formulas: Formulas,
-    estimator: Estimator,
-    options: Options,
-) -> list[Specification]:
-    if options.impute is None:
-        specs = [specify(select_rows(sample, [formulas], options), formulas, options)]
-    else:
-        specs = imputed(sample, formulas, options)
-    specs[0].check_for(estimator)
-    emit(specs[0].notes)
-    return specs
 
 
 def checked_fit(
@@ -295,11 +317,11 @@ def checked_fit(
     covariance: Covariance,
     of_coefficients: bool = True,
 ) -> Fit:
-    """Fit a study, or fit and pool its imputations."""
+    """Fit a study, or each of its imputations or splits."""
     record = specs[0].selection.imputed
     is_shown = len(specs) > 1 and record is not None and record.progress
     fits = [
         checked(Fit(spec, estimator, covariance).run(), of_coefficients)
         for spec in (progress_bar("Fitting", True, specs) if is_shown else specs)
     ]
-    return PooledFit.of(fits) if len(fits) > 1 else fits[0]
+    return together(fits)

@@ -135,6 +135,12 @@ class Likelihood:
         return step
 
 
+def smoothed(codes: Array, levels: int) -> Array:
+    """Give responses with one more row spread over all, so the maximum is finite."""
+    rows = len(codes)
+    return ((codes == np.arange(levels)[:, None]) * rows + 1 / levels) / (rows + 1)
+
+
 def probabilities(matrix: Array, coef: Array, possible: Array | None = None) -> Array:
     eta = np.zeros((len(coef) + 1, len(matrix)))
     np.matmul(coef, matrix.T, out=eta[1:])

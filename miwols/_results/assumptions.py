@@ -24,7 +24,9 @@ def assumptions(fit: Fit) -> list[str]:
     if not (weighting.uses_propensity if is_linear else spec.has_propensity):
         needs.append("the outcome model is right: without weights it is singly robust")
     else:
-        needs.append("the treatment model or the outcome model is right")
+        right = "the treatment model or the outcome model is right"
+        learnt = "both learners come close to the truth, as the interval needs"
+        needs.append(right if spec.learned is None else learnt)
         if spec.known_propensity is not None:
             needs = ["the propensities given are the true ones"]
     if fit.estimator.reports_coefficients:

@@ -272,8 +272,11 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         terms += [
             crossed(n, column.term) for n in names for column in spec.blip.columns
         ]
-        if not self._fit.estimator.reports_coefficients:
-            terms = names
+        terms = (
+            terms[-len(self._names) :]
+            if self._fit.estimator.reports_coefficients
+            else names
+        )
         tests = [
             (term, identity[[term == other for other in terms]])
             for term in dict.fromkeys(terms)

@@ -11,7 +11,7 @@ from miwols._diagnostics import plots
 from miwols._diagnostics.balance import balance_table
 from miwols._diagnostics.interactions import interaction_tests
 from miwols._diagnostics.overlap import overlap_table
-from miwols._diagnostics.propensities import propensity_plot
+from miwols._diagnostics.propensities import calibration_plot, propensity_plot
 from miwols._diagnostics.sensitivity import sensitivity_table
 from miwols._errors import MIWOLSError, check_alpha, explain_keywords
 from miwols._formula.parse import caller_namespace
@@ -182,6 +182,24 @@ class DiagnosticResults(DoseResults):
             arm's probability, and a dose is drawn against its expected value.
         """
         return propensity_plot(self._fit, ax)
+
+    @explain_keywords
+    def plot_calibration(self, *, ax: Axes | None = None) -> Figure:
+        """
+        Draw the share treated against the propensity, in up to ten equal bins.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With the diagonal that right propensities follow. Each bar spans two
+            standard errors either side, taking the rows as independent.
+        """
+        return calibration_plot(self._fit, ax)
 
     @explain_keywords
     def plot_effects(

@@ -122,10 +122,10 @@ def pool(fits: Iterable[MIWOLSResults]) -> PooledResults:
     """
     given = list(fits) if isinstance(fits, Iterable) else [fits]
     for res in given:
-        if type(res) is not MIWOLSResults or len(res._fit.members) > 1:
+        if type(res) is not MIWOLSResults or res._spec.learned is not None:
             raise MIWOLSError(
                 "pool() takes a list with the single results of model.fit() for each "
-                f"imputation, not {type(res).__name__.lstrip('_')} of this kind."
+                f"imputation, without learners or stages, not {type(res).__name__}."
             )
     if len(given) < 2:
         raise MIWOLSError(

@@ -17,7 +17,7 @@ from miwols._study.specification import Specification
 
 def treatment_results(spec: Specification) -> Any:
     own, treatment, index = spec.problem.treatment, spec.treatment, spec.sample.index
-    if spec.propensity is None:
+    if spec.propensity is None or spec.learned is not None:
         return None
     weights, options = spec.selection.sample_weights, dict[str, Any]()
     exog = pd.DataFrame(spec.propensity.matrix, index, spec.propensity.names, copy=True)

@@ -12,12 +12,13 @@ from miwols._data.sample import Sample
 from miwols._data.tables import is_records
 from miwols._errors import (
     MIWOLSError,
+    UnsupportedError,
     check_alpha,
     check_flag,
     check_option,
     explain_keywords,
 )
-from miwols._estimators.problem import outcome_design
+from miwols._estimators.problem import Regression, outcome_design
 from miwols._inference.fit import Fit
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.propensity import treatment_results
@@ -25,6 +26,7 @@ from miwols._results.summary import summarize
 from miwols._saving import pack, unpack
 from miwols._saving.members import read_fits, read_study, write_fits, write_study
 from miwols._study.outcome import PREDICTIONS
+from miwols._study.specification import Specification
 from miwols._typing import Array
 
 
@@ -90,6 +92,22 @@ class MIWOLSResults(DiagnosticResults):
         For G-estimation this is ``abs(z - p)``, and for AIPW the inverse probability.
         """
         return self._per_row(self._fit.mean(lambda fit: fit.weights), "weight")
+
+    @property
+    def out_of_fold(self) -> pd.DataFrame | None:
+        """
+        What the learners predicted for each row; None without learners.
+
+        The columns are the ``fold``, then the ``treatment`` and the ``outcome``, by arm
+        where there is one for each. With repeats, an outer index counts them.
+        """
+        if self._spec.learned is None:
+            return None
+        tables = [_predictions(member.spec) for member in self._fit.members]
+        keys = range(len(tables))
+        return (
+            pd.concat(tables, keys=keys, names=["repeat"]) if tables[1:] else tables[0]
+        )
 
     @cached_property
     def propensity_results(self) -> Any:
@@ -202,7 +220,14 @@ class MIWOLSResults(DiagnosticResults):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model} | pack(fit=write_fits(self._fit))
+        model, fit = self.model, self._fit
+        if (
+            self._spec.learned is not None
+        ):  # The predictions are kept, not the learners.
+            model = model._of(
+                [m.spec for m in fit.members], fit.estimator, model.formula
+            )
+        return {"model": model} | pack(fit=write_fits(self._fit))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         model = state["model"]
@@ -211,10 +236,30 @@ class MIWOLSResults(DiagnosticResults):
         MIWOLSResults.__init__(self, own, fit)
 
 
+def _predictions(spec: Specification) -> pd.DataFrame:
+    assert spec.learned is not None
+    columns = {"fold": spec.learned.folds}
+    for role in "treatment", "outcome":
+        rows = getattr(spec.learned, role)
+        names = [f"{role}[{level}]" for level in spec.treatment.levels]
+        columns |= dict(zip(names if len(rows) > 1 else [role], rows, strict=True))
+    return pd.DataFrame(columns, spec.sample.index, copy=True)
+
+
 def _predict(fit: Fit, exog: Any, transform: bool, which: str, exposure: Any) -> Any:
     spec, coef = fit.spec, fit.value("outcome model")
+    if spec.learned is not None:
+        if exog is not None or which != "mean" or exposure is not None:
+            raise UnsupportedError(
+                "The learners are not kept, so predict() gives only the out-of-fold "
+                "means of the rows used. For new rows, use effects()."
+            )
+        return pd.Series(
+            spec.problem.y.value - fit.solution.resid.value, spec.sample.index
+        )
     if exog is None:
         new, solution = spec.sample, fit.solution
+        assert isinstance(solution, Regression)
         eta = spec.problem.predictor(
             *(p.fitted.value for p in (solution.free, *solution.blips))
         )

@@ -12,7 +12,9 @@ from miwols._inference.averages import against_none, on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import Pooled, PooledFit
+from miwols._inference.repeats import RepeatedFit
 from miwols._inference.support import support_notes, support_of
+from miwols._learning.losses import losses_of
 from miwols._results.assumptions import assumptions
 from miwols._results.tables import Report, Table
 from miwols._study.specification import Specification
@@ -85,7 +87,7 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     if fit.causal.start:
         heading = "Treatment-free terms: for adjustment only, not causal"
         tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
-    tables += [*missing_table(spec), *_imputation_table(fit)]
+    tables += [*missing_table(spec), *_imputation_table(fit), *_learner_table(fit)]
     return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
 
 
@@ -98,7 +100,8 @@ def _no_effect(fit: Fit) -> str:
         name, statistic = f"F({rank}, {df:.0f})", statistic / rank
         p_value = special.fdtrc(rank, df, statistic)
     p = "p < 0.001" if p_value < 0.001 else f"p = {_p_value(p_value)}"
-    return f"Joint test of no average effect ({over}): {name} = {number(statistic, 2)}, {p}."
+    found = f"{name} = {number(statistic, 2)}, {p}"
+    return f"Joint test of no average effect ({over}): {found}."
 
 
 def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
@@ -148,10 +151,13 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
     if weighting.uses_propensity:
         is_estimated = fit.spec.propensity or weighting.uses_share
         weights = "estimated" if is_estimated else "known"
+    if fit.spec.learned is not None:
+        weights = None
     if fit.spec.outcome.lost:
         weights = "estimated"
     parts = [covariance.name, *covariance.details(weights)]
     parts += filter(None, [covariance.size_text])
+    parts += [f"median of {len(fit.members)} splits"] * isinstance(fit, RepeatedFit)
     return [
         (
             "Weighting",
@@ -180,6 +186,27 @@ def _imputation_table(fit: Fit) -> list[Table]:
     rows = [(name, _p_value(share), number(error, 4)) for name, share, error in each]
     header = ["", "fraction of missing information", "Monte Carlo error"]
     return [Table(rows, "lrr", "What the imputations leave uncertain", header)]
+
+
+def _learner_table(fit: Fit) -> list[Table]:
+    if (learned := fit.spec.learned) is None:
+        return []
+    found = dict(zip(["treatment", "outcome"], fit.mean(losses_of), strict=True))
+    rows = []
+    for role, name in learned.names.items():
+        is_log = role == "treatment" and fit.spec.treatment.arms
+        values = (number(value, 4) for value in found[role])
+        rows.append((f"{role}: {name}", "log" if is_log else "squared", *values))
+    title = f"Out-of-fold loss, in {learned.size} folds"
+    title += f" and {learned.repeats} splits" * (learned.repeats > 1)
+    return [
+        Table(
+            rows,
+            "lrrr",
+            f"{title}: lower is better",
+            ["", "loss", "learner", "formula"],
+        )
+    ]
 
 
 def _censoring_facts(spec: Specification) -> list[tuple[str, str]]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from miwols._estimators.base import Estimator
 from miwols._inference.fit import Fit
-from miwols._inference.pooling import PooledFit
+from miwols._inference.repeats import together
 from miwols._saving.schema import Record, read_fit, read_model, write_fit, write_model
 from miwols._study.specification import Specification
 
@@ -18,25 +18,25 @@ def write_study(
     specs: Sequence[Specification], estimator: Estimator, has_rows: bool = True
 ) -> Record:
     first, *others = (write_model([spec], estimator, has_rows) for spec in specs)
-    return first | {"imputations": others} if others else first
+    return first | {"members": others} if others else first
 
 
 def read_study(
-    *, imputations: Sequence[Record] = (), **first: Any
+    *, members: Sequence[Record] = (), **first: Any
 ) -> tuple[list[Specification], Estimator]:
-    read = [read_model(**written) for written in (first, *imputations)]
+    read = [read_model(**written) for written in (first, *members)]
     return [spec for [spec], _ in read], read[0][1]
 
 
 def write_fits(fit: Fit, has_rows: bool = True) -> Record:
     first, *others = (write_fit(member, has_rows) for member in fit.members)
-    return first | {"imputations": others} if others else first
+    return first | {"members": others} if others else first
 
 
 def read_fits(
     specs: Sequence[Specification], estimator: Estimator, saved: Record
 ) -> Fit:
     first = dict(saved)
-    pairs = zip(specs, [first, *first.pop("imputations", ())], strict=True)
+    pairs = zip(specs, [first, *first.pop("members", ())], strict=True)
     fits = [read_fit(spec, estimator, **written) for spec, written in pairs]
-    return PooledFit.of(fits) if len(fits) > 1 else fits[0]
+    return together(fits)

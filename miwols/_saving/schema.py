@@ -19,7 +19,7 @@ from miwols._data.columns import Column
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note
 from miwols._estimators.base import Estimator
-from miwols._estimators.registry import ESTIMATORS, regression
+from miwols._estimators.registry import ESTIMATORS, LEARNED, regression
 from miwols._estimators.weightings import UserWeighting
 from miwols._formula.design import Design, build
 from miwols._formula.factors import Factor
@@ -28,12 +28,13 @@ from miwols._formula.terms import DesignColumn
 from miwols._inference.fit import Fit
 from miwols._inference.options import COVARIANCES, VARIANTS
 from miwols._inference.support import support_of
+from miwols._learning.losses import losses_of
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import FAMILIES
 from miwols._saving.privacy import without_tables
 from miwols._study.outcome import Outcome
 from miwols._study.selection import Imputed, Selection
-from miwols._study.specification import Specification
+from miwols._study.specification import Predictions, Specification
 from miwols._study.times import Times
 from miwols._study.treatment import Arms, Dose, Treatment
 from miwols._typing import Array
@@ -89,7 +90,7 @@ def read_model(
         specs = [spec.with_arrays() for spec in specs]
     if estimator == "function":
         return specs, regression(UserWeighting(weighting_function))
-    return specs, ESTIMATORS[estimator]
+    return specs, (ESTIMATORS | {e.name: e for e in LEARNED.values()})[estimator]
 
 
 def _write_rows(selection: Selection, has_rows: bool) -> Record:
@@ -195,7 +196,22 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
         "has_constant_blip": spec.has_constant_blip,
         "spans_constant": spec.spans_constant,
         "notes": _write_notes(spec.notes),
+    } | _write_learned(spec.learned, has_rows)
+
+
+def _write_learned(learned: Predictions | None, has_rows: bool) -> Record:
+    if learned is None:
+        return {}
+    rows = slice(None if has_rows else 0)
+    own = {
+        "folds": learned.folds[rows],
+        "treatment": learned.treatment[:, rows],
+        "outcome": learned.outcome[:, rows],
+        "names": learned.names,
+        "size": learned.size,
+        "repeats": learned.repeats,
     }
+    return {"learned": own}
 
 
 def _read_stage(
@@ -212,6 +228,7 @@ def _read_stage(
     has_constant_blip: bool,
     notes: Any,
     spans_constant: bool | None = None,
+    learned: Record | None = None,
 ) -> Specification:
     sample = selection.sample
     pool = [read_factor(sample, **factor) for factor in factors]
@@ -233,6 +250,7 @@ def _read_stage(
         free.spans_constant if spans_constant is None else spans_constant,
         _read_notes(notes),
         censoring,
+        learned=Predictions(**learned) if learned else None,
     )
 
 
@@ -391,6 +409,7 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
             fit.value(name)
         if not has_rows:
             kept = fit.settle().items()
+            losses_of(fit)
             for name in dict(kept).keys() - {"parameters", "outcome model"}:
                 support_of(fit, name)
             if fit.covariance.has_own_df:

@@ -26,6 +26,7 @@ class Options:
     reference: Any = None
     treatment_link: str = "logit"
     dose: str | None = None
+    learners: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -36,7 +37,8 @@ class Options:
     def parse(self, sample: Sample, namespace: Namespace, *texts: Any) -> Formulas:
         """Parse the formulas of the outcome, the treatment and the blip."""
         formula, treatment, blip = texts
-        others = self.propensity, self.sample_weights, self.exposure
+        others: tuple[Any, ...] = self.propensity, self.sample_weights, self.exposure
+        others += (getattr(self.learners, "folds", None),)
         return parse_formulas(
             sample, namespace, formula, treatment, blip, others, self.censoring
         )

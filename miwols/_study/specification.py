@@ -1,6 +1,7 @@
 """Everything that the formulas and the data determine, ready for any estimator."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, NoRowsError, Note, count
 from miwols._estimators.base import Estimator
+from miwols._estimators.learned import Learned
 from miwols._estimators.problem import Problem
 from miwols._estimators.treatment import Known, TreatmentModel
 from miwols._formula.design import Design
@@ -25,6 +27,23 @@ from miwols._study.outcome import Outcome, read_outcome
 from miwols._study.selection import Selection
 from miwols._study.treatment import Treatment, read_treatment
 from miwols._typing import Array, Population
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """
+    What learners predicted for each row, without the rows of its fold.
+
+    `treatment` and `outcome` have a row for each arm, or else just one. This split is
+    one of `repeats`, and has `size` folds.
+    """
+
+    folds: Array
+    treatment: Array
+    outcome: Array
+    names: dict[str, str]
+    size: int
+    repeats: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +69,7 @@ class Specification:
     notes: tuple[Note, ...]
     censoring: Design | None = None
     arrays: Problem | None = None
+    learned: Predictions | None = None
 
     def with_arrays(self) -> "Specification":
         """Lay out the problem that the estimators solve."""
@@ -57,7 +77,9 @@ class Specification:
         # Only relative weights matter, and a mean of 1 keeps tolerances relative.
         weights /= weights.mean()
         model = TreatmentModel(z, weights, arms=self.treatment.arms)
-        if self.propensity is not None:
+        if self.learned is not None:
+            model = Learned(z, weights, self.learned.treatment, arms=model.arms)
+        elif self.propensity is not None:
             model = self.treatment.model(weights, self.propensity.basis)
         elif self.known_propensity is not None:
             model = Known(z, weights, self.known_propensity)
@@ -69,6 +91,7 @@ class Specification:
             *bases,
             np.arange(len(z)),
             censoring=censoring_model(outcome, self.censoring, z, weights),
+            predictions=None if self.learned is None else self.learned.outcome,
         )
         if outcome.exposure is not None:
             problem = replace(problem, exposure=outcome.exposure)
@@ -87,6 +110,13 @@ class Specification:
     def sample(self) -> Sample:
         self.require_rows()
         return self.selection.sample
+
+    def row_order(self, others: Iterable[str] = ()) -> Array:
+        """Sort the rows by their values, so that random draws ignore their order."""
+        names = sorted({*self.selection.missing_counts, *others})
+        keys = [self.sample.per_row(name, name).values for name in names]
+        problem = self.problem
+        return np.lexsort([problem.sample_weights, *keys, problem.y.value, problem.z])
 
     def new_rows(self, data: Any) -> Sample:
         return Sample.of(data, wanted=(*self.confounders, self.treatment.name))
@@ -147,8 +177,9 @@ class Specification:
         return [crossed(label, name) for label in labels for name in names]
 
     def param_names(self, estimator: Estimator) -> list[str]:
-        is_full = estimator.reports_coefficients
-        return self.exog_names if is_full else self.treatment.labels
+        if not estimator.reports_coefficients:
+            return self.treatment.labels
+        return self.exog_names if estimator.reports_free else self.blip_names
 
     def without_outcome_model(self) -> "Specification":
         """Keep only an intercept and a constant effect, sharing the propensities."""

@@ -17,6 +17,7 @@ from scipy import special
 import miwols
 from miwols.simulation import Scenario, run_study, simulate
 from tests.benchmarks.imputation import imputation, imputation_options
+from tests.benchmarks.learners import learners
 from tests.benchmarks.tools import REPS, covers, repeat
 from tests.benchmarks.treatments import arms, doses
 from tests.helpers import (
@@ -415,6 +416,7 @@ def main():
         imputation_options,
         arms,
         doses,
+        learners,
         regimes,
         first_stage,
         nonregular,

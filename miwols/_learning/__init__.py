@@ -1,0 +1,1 @@
+"""Machine-learned working models, cross-fitted. Only this needs scikit-learn."""

@@ -1,0 +1,180 @@
+"""Give a study its out-of-fold predictions, once for each split into folds."""
+
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from miwols._errors import MIWOLSError, Note, count
+from miwols._formula.design import Design
+from miwols._inference.covariance import Covariance
+from miwols._learning.folds import check_folds, deal, read_folds
+from miwols._learning.settings import CrossFit, check_designs
+from miwols._parallel import generator, run_all
+from miwols._study.specification import Predictions, Specification
+from miwols._typing import Array
+
+if TYPE_CHECKING:
+    from miwols._learning.learners import Learner
+
+# A probability this near 0 is 0; and too many below the second deserve a warning.
+_ZERO, _SMALL = 1e-10, 0.01
+
+
+def prepared(settings: CrossFit, spec: Specification) -> CrossFit:
+    """Check the settings against a study, and copy what the user could still change."""
+    from miwols._learning.learners import copied
+
+    check_designs(settings, spec)
+    is_random = isinstance(settings.folds, numbers.Integral)
+    settings = replace(
+        settings,
+        treatment=copied(settings.treatment, "treatment"),
+        outcome=copied(settings.outcome, "outcome"),
+        folds=settings.folds if is_random else read_folds(spec, settings.folds),
+    )
+    _learners(settings, spec, spec.problem.rows)
+    return settings
+
+
+def clusters_of(covariance: Covariance) -> Array | None:
+    if covariance.refits or len(covariance.clusterings) > 1:
+        raise MIWOLSError(
+            "Learners do not work with the bootstrap or two-way clusters, since copies "
+            "or neighbours of a row would be in other folds. Use a sandwich with at "
+            "most one way of clustering."
+        )
+    return covariance.groups
+
+
+class _Task(NamedTuple):
+    """A learner's work for one fold. It learns from one `arm`, or from all."""
+
+    split: int
+    fold: int
+    role: str
+    arm: int | None
+    seed: int
+
+
+def cross_fitted(
+    settings: CrossFit, spec: Specification, by_arm: bool, clusters: Array | None
+) -> list[Specification]:
+    """Learn the outcome `by_arm`, or else whatever the treatment."""
+    rng, z, arms = generator(settings.seed), spec.problem.z, spec.treatment.arms
+    units = np.argsort(spec.row_order()) if clusters is None else clusters
+    splits = [settings.folds]
+    if not np.ndim(settings.folds):
+        splits = [
+            deal(z * bool(arms), units, settings.folds, rng)
+            for _ in range(settings.repeats)
+        ]
+    for folds in splits:
+        check_folds(spec, folds, clusters)
+    learners = _learners(settings, spec, units)
+    tasks = list(_tasks(splits, list(learners), range(arms) if by_arm else [None], rng))
+    work = partial(_predict, learners, splits, z)
+    found = run_all(work, tasks, settings.n_jobs, settings.progress, "Learning", 1)
+
+    treatment = np.empty((len(splits), max(arms, 1), len(z)))
+    outcome = np.empty((len(splits), arms if by_arm else 1, len(z)))
+    if (known := spec.known_propensity) is not None:
+        treatment[:] = 1 - known, known
+    for task, values in zip(tasks, found, strict=True):
+        rows = splits[task.split] == task.fold
+        if task.role == "treatment":
+            treatment[task.split][:, rows] = values.T
+        else:
+            outcome[task.split, task.arm or 0, rows] = values[:, -1]
+    notes = (*spec.notes, *_positivity(spec, treatment, by_arm))
+    names = {role: learner.name for role, learner in learners.items()}
+    return [
+        replace(
+            spec,
+            notes=notes,
+            learned=Predictions(*own, names, int(own[0].max()) + 1, len(splits)),
+        ).with_arrays()
+        for own in zip(splits, treatment, outcome, strict=True)
+    ]
+
+
+def _learners(
+    settings: CrossFit, spec: Specification, units: Array
+) -> dict[str, "Learner"]:
+    from miwols._learning.learners import Learner
+
+    def features(design: Design) -> Array:
+        return np.ascontiguousarray(
+            design.matrix[:, [bool(c.parts) for c in design.columns]]
+        )
+
+    problem = spec.problem
+    weights = None if spec.selection.sample_weights is None else problem.sample_weights
+    roles = {
+        "treatment": (
+            settings.treatment,
+            spec.propensity,
+            problem.z,
+            spec.treatment.arms,
+        ),
+        "outcome": (
+            settings.outcome,
+            spec.free,
+            problem.y.value,
+            2 * spec.outcome.is_binary,
+        ),
+    }
+    return {
+        role: Learner(
+            role, estimator, features(design), y, classes, weights, units
+        ).check()
+        for role, (estimator, design, y, classes) in roles.items()
+        if design is not None
+    }
+
+
+def _tasks(
+    splits: list[Array],
+    roles: list[str],
+    arms: Sequence[int | None],
+    rng: np.random.Generator,
+) -> Iterator[_Task]:
+    for split, folds in enumerate(splits):
+        for fold in range(folds.max() + 1):
+            for role in roles:
+                for arm in arms if role == "outcome" else [None]:
+                    yield _Task(split, fold, role, arm, int(rng.integers(2**31)))
+
+
+def _predict(
+    learners: dict[str, "Learner"], splits: list[Array], z: Array, task: _Task
+) -> Array:
+    outside = splits[task.split] == task.fold
+    inside = ~outside if task.arm is None else ~outside & (z == task.arm)
+    return learners[task.role](
+        np.flatnonzero(inside), np.flatnonzero(outside), task.seed
+    )
+
+
+def _positivity(spec: Specification, chances: Array, is_inverted: bool) -> list[Note]:
+    if not spec.treatment.arms or spec.propensity is None:
+        return []
+    least = chances.min(axis=1)
+    if zeros := int((least.min(axis=0) < _ZERO).sum()):
+        raise MIWOLSError(
+            f"The treatment learner gives a propensity of 0 or 1 in {count(zeros)}, so "
+            "positivity fails there or the learner overfits. Propensities are never "
+            "clipped: smooth it, as with a larger min_samples_leaf or "
+            "CalibratedClassifierCV, or leave out rows that could only be in one arm."
+        )
+    if not is_inverted or (share := np.mean(least < _SMALL)) < 0.05:
+        return []
+    text = (
+        f"Positivity is in doubt: {share:.0%} of rows have under a {_SMALL:.0%} chance "
+        "of some arm, so the estimate leans on the outcome learner there. Use "
+        "average_effect(over='overlap'), or leave those rows out."
+    )
+    return [Note(text, warns=True)]

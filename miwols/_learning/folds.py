@@ -1,0 +1,48 @@
+"""Split rows into folds."""
+
+from typing import Any
+
+import numpy as np
+
+from miwols._errors import MIWOLSError, count
+from miwols._study.specification import Specification
+from miwols._typing import Array
+
+
+def deal(strata: Array, units: Array, folds: int, rng: np.random.Generator) -> Array:
+    """Deal whole units out in turn, at random within their mean stratum."""
+    codes = np.unique(units, return_inverse=True)[1]
+    # Rounding lets clusters with nearly the same mix change places between splits.
+    mix = np.round(4 * np.bincount(codes, strata) / np.bincount(codes))
+    fold = np.empty(len(mix), np.intp)
+    fold[np.lexsort([rng.random(len(mix)), mix])] = np.arange(len(mix)) % folds
+    return fold[codes]
+
+
+def read_folds(spec: Specification, given: Any) -> Array:
+    labels = spec.sample.per_row(given, "folds").as_labels()
+    if labels.missing.any() or len(labels.levels) < 2:
+        raise MIWOLSError(
+            f"The folds {labels.name!r} have {count(len(labels.levels), 'label')}, and "
+            f"are missing in {count(labels.missing.sum())}. Put every row in one of "
+            "two or more folds."
+        )
+    return labels.values
+
+
+def check_folds(spec: Specification, folds: Array, clusters: Array | None) -> None:
+    if clusters is not None:
+        one = np.empty(clusters.max() + 1, np.intp)
+        one[clusters] = folds
+        if split := len(np.unique(clusters[one[clusters] != folds])):
+            raise MIWOLSError(
+                f"The folds split {count(split, 'cluster')}, so a learner would see "
+                "a row's own cluster. Give each cluster one fold, or give a number."
+            )
+    for name, rows in spec.treatment.groups.items():
+        sizes = np.bincount(folds[rows])
+        if sizes.sum() - sizes.max() < 2:
+            raise MIWOLSError(
+                f"Nearly all the rows with {name} are in one fold, so nothing is left "
+                "to learn them from. Use other folds or more clusters, or no learners."
+            )
