@@ -102,12 +102,12 @@ def make_arms(n=600, seed=0):
     ).assign(bent=lambda frame: frame.u - dose**2 / 4)
 
 
-def make_curved(n, seed, curved=True):
+def make_curved(n, seed, shape="smooth"):
     """
     The effect is 1, and x acts only where it is seen.
 
-    If `curved`, the treatment and the outcome depend on a square and on how c acts
-    where x is missing, so that both linear models are wrong.
+    Unless `shape` is 'linear', both linear models are wrong. A 'smooth' one has a
+    square and a product with the indicator, a 'rough' one a wave and a corner.
     """
     rng = np.random.default_rng(seed)
     (c, v), x, seen = (
@@ -115,7 +115,11 @@ def make_curved(n, seed, curved=True):
         rng.normal(size=n),
         rng.random(n) > 0.3,
     )
-    bend = curved * (c**2 - 1 + (0.3 - 1.0 * ~seen) * c)
+    bend = {
+        "linear": 0,
+        "smooth": c**2 - 1 + (0.3 - 1.0 * ~seen) * c,
+        "rough": 0.8 * np.sin(3 * c) + 1.5 * ((v > 0) & (x * seen < 0.3)) - 0.5,
+    }[shape]
     z = rng.binomial(1, expit(0.4 * c + 0.3 * v + 0.4 * x * seen + 0.6 * bend))
     y = z + c + 0.5 * v + x * seen + bend + rng.normal(size=n)
     return pd.DataFrame(

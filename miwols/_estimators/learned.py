@@ -15,7 +15,7 @@ from miwols._estimators.aipw import AIPW
 from miwols._estimators.gest import GEstimation
 from miwols._estimators.outcome import check_blip
 from miwols._estimators.problem import Problem, Solution
-from miwols._estimators.treatment import TreatmentModel
+from miwols._estimators.treatment import TreatmentModel, indicators
 from miwols._numerics.equations import System, solve
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence, Residuals, Statistic
@@ -29,6 +29,10 @@ class Learned(TreatmentModel):
     predicted: Array
 
     has_propensity = True
+
+    @cached_property
+    def terms(self) -> list[Array]:
+        return indicators(self.z, self.arms) if self.arms else [self.z]
 
     @property
     def p(self) -> Fitted:

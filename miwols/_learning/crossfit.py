@@ -13,6 +13,7 @@ from miwols._formula.design import Design
 from miwols._inference.covariance import Covariance
 from miwols._learning.folds import check_folds, deal, read_folds
 from miwols._learning.settings import CrossFit, check_designs
+from miwols._numerics.linalg import decompose
 from miwols._parallel import generator, run_all
 from miwols._study.specification import Predictions, Specification
 from miwols._typing import Array
@@ -107,9 +108,10 @@ def _learners(
     from miwols._learning.learners import Learner
 
     def features(design: Design) -> Array:
-        return np.ascontiguousarray(
-            design.matrix[:, [bool(c.parts) for c in design.columns]]
-        )
+        kept = [bool(column.parts) for column in design.columns]
+        if design.spans_constant and all(kept):  # Dummies stand in for the intercept.
+            kept[_constant_part(design)] = False
+        return np.ascontiguousarray(design.matrix[:, kept])
 
     problem = spec.problem
     weights = None if spec.selection.sample_weights is None else problem.sample_weights
@@ -134,6 +136,12 @@ def _learners(
         for role, (estimator, design, y, classes) in roles.items()
         if design is not None
     }
+
+
+def _constant_part(design: Design) -> int:
+    """Find a column that adds nothing to an intercept and the columns before it."""
+    ones = np.ones((len(design.matrix), 1))
+    return int(decompose(np.hstack([ones, design.matrix])).omitted[0]) - 1
 
 
 def _tasks(

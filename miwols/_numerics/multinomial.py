@@ -135,10 +135,12 @@ class Likelihood:
         return step
 
 
-def smoothed(codes: Array, levels: int) -> Array:
-    """Give responses with one more row spread over all, so the maximum is finite."""
+def smoothed(codes: Array, levels: int, extra: float = 1.0) -> Array:
+    """Give responses with `extra` rows spread over all, so the maximum is finite."""
     rows = len(codes)
-    return ((codes == np.arange(levels)[:, None]) * rows + 1 / levels) / (rows + 1)
+    return ((codes == np.arange(levels)[:, None]) * rows + extra / levels) / (
+        rows + extra
+    )
 
 
 def probabilities(matrix: Array, coef: Array, possible: Array | None = None) -> Array:

@@ -7,9 +7,9 @@ from tests.benchmarks.tools import REPS, repeat, row, summarised
 from tests.helpers import make_curved, model
 
 
-def learned(seed, curved):
+def learned(seed, shape):
     data, stack = (
-        make_curved(2000, seed, curved),
+        make_curved(4000, seed, shape),
         miwols.CrossFit(seed=seed, progress=False),
     )
     return [
@@ -20,13 +20,17 @@ def learned(seed, curved):
 
 
 def learners():
-    """The default learners against the formulas, n = 2,000."""
+    """The default learners against the formulas, n = 4,000."""
     names = [
         f"{m}, {kind}" for m in ("gest", "aipw") for kind in ("formulas", "learners")
     ]
-    for curved, reps in (True, REPS // 4), (False, REPS // 8):
-        found = repeat(learned, reps, curved)
-        print(f"Both formulas {'wrong' if curved else 'right'}, {reps} replicates")
+    for shape, reps in (
+        ("smooth", REPS // 5),
+        ("rough", REPS // 10),
+        ("linear", REPS // 10),
+    ):
+        found = repeat(learned, reps, shape)
+        print(f"The truth is {shape}, {reps} replicates")
         print(summarised(found, names))
         errors = np.sqrt((found[..., 0] ** 2).mean(axis=0))
         print(

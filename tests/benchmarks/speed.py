@@ -6,6 +6,7 @@ first call is a warm-up, and the table gives the median and the best of the othe
 """
 
 import argparse
+import itertools
 import json
 import resource
 import subprocess
@@ -139,6 +140,47 @@ def by_imputing_labels(data):
     return by_imputing(data, ["ethnicity", "baseline_egfr"])
 
 
+def learners(trees):
+    from sklearn import ensemble, linear_model
+
+    if trees:
+        options = {"max_iter": 30, "max_depth": 3, "early_stopping": False}
+        return ensemble.HistGradientBoostingClassifier(
+            **options
+        ), ensemble.HistGradientBoostingRegressor(**options)
+    return linear_model.LogisticRegression(
+        solver="newton-cholesky"
+    ), linear_model.Ridge()
+
+
+def by_crossfit(data, kind, trees):
+    import miwols
+
+    terms, folds = " + ".join(BINARY + LABS), np.arange(len(data)) % 5
+    built = getattr(miwols, {"PLR": "GEstimationModel", "IRM": "AIPWModel"}[kind])
+    settings = miwols.CrossFit(*learners(trees), folds, progress=False)
+    res = built.from_formula(
+        f"egfr ~ {terms}", data, treatment=f"acei_arb ~ {terms}", learners=settings
+    ).fit()
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_doubleml(data, kind, trees):
+    import doubleml
+
+    data, folds = with_indicators(data)[0], np.arange(len(data)) % 5
+    columns = BINARY + [name for lab in LABS for name in (lab, f"no_{lab}")]
+    given = doubleml.DoubleMLData(data, "egfr", "acei_arb", columns)
+    built = getattr(doubleml, f"DoubleML{kind}")(
+        given, *learners(trees)[::-1], draw_sample_splitting=False
+    )
+    built.set_sample_splitting(
+        [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(5)]
+    )
+    built.fit()
+    return built.coef[0], built.se[0]
+
+
 def by_bootstrap(data):
     res = miwols_model(data).fit(
         "bootstrap", {"reps": 1000, "seed": 0, "progress": False}
@@ -146,12 +188,12 @@ def by_bootstrap(data):
     return res.params["acei_arb"], res.bse["acei_arb"]
 
 
-def work(name, path, repeats):
+def work(name, path, repeats, arguments):
     """Run one contender in this process and print its figures."""
     data, times = pd.read_pickle(path), []
     for _ in range(1 + repeats):
         start = time.perf_counter()
-        estimate, _ = globals()[f"by_{name}"](data)
+        estimate, _ = globals()[f"by_{name}"](data, *arguments)
         times.append(time.perf_counter() - start)
         if len(times) == 1:  # The peak of one fit, before any garbage builds up.
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -167,21 +209,22 @@ def work(name, path, repeats):
     )
 
 
-def race(title, rows, continuous, names, repeats, times=False):
+def race(title, rows, continuous, names, repeats, times=False, arguments=()):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.pickle"
         # In a child, since a process inherits its parent's peak memory.
         made = f"make_data({rows}, {continuous})"
         call(f"{'with_times' * times}({made}).to_pickle({str(path)!r})")
         found = {
-            n: json.loads(call(f"work({n!r}, {str(path)!r}, {repeats})")) for n in names
+            n: json.loads(call(f"work({n!r}, {str(path)!r}, {repeats}, {arguments})"))
+            for n in names
         }
     table = pd.DataFrame(found).T
     if not times and "imputing" not in names:
-        np.testing.assert_allclose(table.estimate, table.estimate["miwols"], rtol=1e-6)
-    table["time_ratio"] = table.seconds / table.seconds["miwols"]
-    table["best_ratio"] = table.best / table.best["miwols"]
-    table["memory_ratio"] = table.peak_gb / table.peak_gb["miwols"]
+        np.testing.assert_allclose(table.estimate, table.estimate.iloc[0], rtol=1e-6)
+    table["time_ratio"] = table.seconds / table.seconds.iloc[0]
+    table["best_ratio"] = table.best / table.best.iloc[0]
+    table["memory_ratio"] = table.peak_gb / table.peak_gb.iloc[0]
     print(f"\n{title}, {rows:,} rows\n{table.round(4).to_string()}", flush=True)
     return table
 
@@ -191,18 +234,21 @@ def call(code):
     return subprocess.check_output(command, cwd=Path(__file__).parent, text=True)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    repeats = parser.parse_args().repeats
+def large(repeats):
     ours, columns = ["miwols", "hc2"], ["seconds", "peak_gb"]
     for title, continuous in ("Categorical", False), ("Continuous", True):
         base = race(
             title, ROWS, continuous, [*ours, "statsmodels", "pyfixest"], repeats
         )
-        large = race(title, 10 * ROWS, continuous, ours, repeats)
-        print(f"Growth\n{(large[columns] / base.loc[ours, columns]).round(1)}")
+        more = race(title, 10 * ROWS, continuous, ours, repeats)
+        print(f"Growth\n{(more[columns] / base.loc[ours, columns]).round(1)}")
+
+
+def times(repeats):
     race("Times", ROWS, False, ["miwols", "kaplan_meier", "cox"], repeats, times=True)
+
+
+def imputation(repeats):
     race(
         "20 imputations",
         100_000,
@@ -210,11 +256,35 @@ def main():
         ["miwols", "imputing", "imputing_labels"],
         repeats,
     )
-    small = race("Categorical", 500, False, ["miwols", "statsmodels", "bootstrap"], 10)
-    ratio = small.seconds["statsmodels"] / (small.seconds["bootstrap"] / 1000)
+
+
+def cross_fitting(repeats):
+    for kind, trees in itertools.product(["PLR", "IRM"], [False, True]):
+        title, names = (
+            f"{kind}, {'trees' if trees else 'linear'}",
+            ["crossfit", "doubleml"],
+        )
+        race(title, 20_000, True, names, repeats, arguments=(kind, trees))
+
+
+def small(repeats):
+    table = race(
+        "Categorical", 500, False, ["miwols", "statsmodels", "bootstrap"], 2 * repeats
+    )
+    ratio = table.seconds["statsmodels"] / (table.seconds["bootstrap"] / 1000)
     print(
         f"A bootstrap replicate is {ratio:.1f} times faster than statsmodels by hand."
     )
+
+
+def main():
+    sections = {f.__name__: f for f in (large, times, imputation, cross_fitting, small)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(sections))
+    parser.add_argument("--repeats", type=int, default=5)
+    given = parser.parse_args()
+    for name in given.names or sections:
+        sections[name](given.repeats)
 
 
 if __name__ == "__main__":
