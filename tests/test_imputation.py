@@ -240,3 +240,14 @@ def test_a_dask_cluster_gives_the_same_imputations(frame):
     with distributed.Client(**options), joblib.parallel_config("dask"):
         found = fit(frame, impute=Impute(["x", "g"], 4, n_jobs=2))
     assert_allclose(found.params, fit(frame, impute=Impute(["x", "g"], 4)).params)
+
+
+def test_the_multinomial_fit_returns_from_a_rare_cell_sent_far_off():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(2000), rng.normal(size=2000), np.arange(2000) < 20])
+    codes = rng.integers(3, size=2000)
+    likelihood = Likelihood(x, np.eye(3)[codes].T, np.ones(2000))
+    expected = sm.MNLogit(codes, x).fit(disp=False).params.T
+    for far in -45, -300, 45:
+        start = expected + np.array([[0, 0, far], [0, 0, 0]]), np.eye(0)
+        assert_allclose(likelihood.climb(1e-14, start)[0], expected, atol=1e-6)

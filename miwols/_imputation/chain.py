@@ -81,8 +81,8 @@ class _Step:
         own, self.position = targets[position], position
         self.others = {i: t.features for i, t in enumerate(targets) if i != position}
         drawn = np.bincount(rng.integers(len(stratum.seen), size=len(stratum.seen)))
-        self.rows = np.repeat(stratum.seen[: len(drawn)], drawn), stratum.unseen
-        self.draw = own.draw(own.codes[self.rows[0]], own.scale, rng)
+        self.rows = stratum.seen[np.flatnonzero(drawn)], stratum.unseen
+        self.draw = own.draw(own.codes[self.rows[0]], drawn[drawn > 0], own.scale, rng)
         self.predictors = stratum.predictors
 
     @cached_property

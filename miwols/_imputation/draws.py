@@ -7,10 +7,11 @@ an imputed value is always one that somebody has.
 
 import abc
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from miwols._numerics.linalg import generalised_inverse
+from miwols._numerics.linalg import cross, generalised_inverse
 from miwols._numerics.multinomial import Likelihood, probabilities, smoothed
 from miwols._typing import Array
 
@@ -20,9 +21,10 @@ _NEIGHBOURS = 5
 
 @dataclass(eq=False)
 class Draw(abc.ABC):
-    """A regression on rows with known `codes`. `scale` has each code's value."""
+    """A regression on `counts` copies of rows with known `codes`, worth `scale`."""
 
     codes: Array
+    counts: Array
     scale: Array
     rng: np.random.Generator
 
@@ -41,8 +43,10 @@ class Numbers(Draw):
 
     def __call__(self, seen: Array, unseen: Array) -> Array:
         y, rng = self.scale[self.codes], self.rng
-        coef = generalised_inverse(seen.T @ seen) @ (y @ seen)
-        fitted, wanted = seen @ coef, unseen @ coef
+        gram = cross(seen, self.counts, seen)
+        coef = generalised_inverse(gram) @ (self.counts * y @ seen)
+        y, fitted = np.repeat([y, seen @ coef], self.counts, axis=1)
+        wanted = unseen @ coef
         # Among equal predictions, any row must be as likely a donor as another.
         keys = [v + 1e-7 * rng.random(len(v)) for v in (fitted, wanted)]
         ranked = np.argsort(keys[0])
@@ -65,8 +69,14 @@ class Levels(Draw):
 
     _fit: tuple[Array, Array] | None = None
 
+    @cached_property
+    def _y(self) -> Array:
+        return smoothed(
+            self.codes, len(self.scale), len(self.codes) / self.counts.sum()
+        )
+
     def __call__(self, seen: Array, unseen: Array) -> Array:
-        y = smoothed(self.codes, len(self.scale))
-        self._fit = Likelihood(seen, y, np.ones(len(seen))).climb(0.1, self._fit)
+        # After a step of under a standard error, what is left is small beside one.
+        self._fit = Likelihood(seen, self._y, self.counts).climb(1, self._fit)
         below = probabilities(unseen, self._fit[0])[:-1].cumsum(axis=0)
         return (below < self.rng.random(len(unseen))).sum(axis=0)

@@ -63,16 +63,20 @@ class Likelihood:
         The last step is shorter than `tolerance`, in squared standard errors.
         """
         coef, covariance = start or self._start()
-        last = np.inf
+        eta, last = coef @ self.matrix.T, np.inf
+        p = _softmax(eta, self.possible)
         for _ in range(_MAX_STEPS):
-            p = self.probabilities(coef)
             score = (((self.y[1:] - p[1:]) * self.weights) @ self.matrix).ravel()
             # The information is the slow part, so the old one stays while it serves.
-            if not len(covariance) or score @ covariance @ score > last / 30:
-                covariance = generalised_inverse(self.information(p))
+            if not len(covariance) or score @ covariance @ score > last / 2:
+                # A level that was seen must keep some weight, however unlikely it is.
+                covariance = generalised_inverse(
+                    self.information(p + 1e-8 * (self.y - p))
+                )
             step = (covariance @ score).reshape(coef.shape)
-            last = score @ step.ravel()
-            coef = coef + self._shortened(coef, step, p, last)
+            last, change = score @ step.ravel(), step @ self.matrix.T
+            length, p = self._stepped(eta, change, p, last)
+            coef, eta = coef + length * step, eta + length * change
             if last < tolerance:
                 return coef, covariance
         raise ConvergenceError
@@ -105,8 +109,10 @@ class Likelihood:
         return cells & (gaps > 1e-6 / np.sqrt(len(self.weights)))
 
     def _start(self) -> tuple[Array, Array]:
-        """Start a large fit from that to every eighth row."""
-        cold = np.zeros((len(self.y) - 1, self.matrix.shape[1])), np.eye(0)
+        """Start from the levels' shares, or a large fit from every eighth row."""
+        x, shares = self.matrix, np.maximum(self.y @ self.weights, 1e-3)
+        constant = generalised_inverse(x.T @ x) @ x.sum(axis=0)
+        cold = np.outer(np.log(shares[1:] / shares[0]), constant), np.eye(0)
         if len(self.weights) < _MANY_ROWS:
             return cold
         rows = np.arange(0, len(self.weights), 8)
@@ -119,20 +125,23 @@ class Likelihood:
         is_near = is_whole and np.abs(coef @ self.matrix.T).max() < 8
         return (coef, covariance / 8) if is_near else cold
 
-    def _shortened(self, coef: Array, step: Array, p: Array, gain: float) -> Array:
-        """Halve a long step until it raises the likelihood."""
-        if gain < 1e-6 or np.abs(step @ self.matrix.T).max() < 1:
-            return step
+    def _stepped(
+        self, eta: Array, change: Array, p: Array, gain: float
+    ) -> tuple[float, Array]:
+        """Give a share of the step that raises the likelihood, and where it leads."""
+        if gain < 1e-6 or (largest := np.abs(change).max()) < 1:
+            return 1.0, _softmax(eta + change, self.possible)
 
         def loglike(p: Array) -> float:
             return float((self.y * np.log(np.maximum(p, 1e-300))).sum(0) @ self.weights)
 
-        least = loglike(p)
-        for _ in range(60):
-            if loglike(self.probabilities(coef + step)) >= least:
+        # Gains elsewhere can hide that a rare cell has been sent off for good.
+        length, least = min(1, (5 + np.abs(eta).max()) / largest), loglike(p)
+        while loglike(p := _softmax(eta + length * change, self.possible)) < least:
+            if length * largest < 1e-6:
                 break
-            step = step / 2
-        return step
+            length /= 2
+        return length, p
 
 
 def smoothed(codes: Array, levels: int, extra: float = 1.0) -> Array:
@@ -144,8 +153,11 @@ def smoothed(codes: Array, levels: int, extra: float = 1.0) -> Array:
 
 
 def probabilities(matrix: Array, coef: Array, possible: Array | None = None) -> Array:
-    eta = np.zeros((len(coef) + 1, len(matrix)))
-    np.matmul(coef, matrix.T, out=eta[1:])
+    return _softmax(coef @ matrix.T, possible)
+
+
+def _softmax(others: Array, possible: Array | None) -> Array:
+    eta = np.vstack([np.zeros(others.shape[1]), others])
     if possible is not None:
         eta[~possible] = -np.inf
     eta -= eta.max(axis=0)
