@@ -16,9 +16,13 @@ class Limits:
     Attributes
     ----------
     max_columns : int
-        Columns in one design, and so terms in one formula, 2,000 by default.
+        Columns in one design, and so terms in one formula, 2,000 by default. The
+        levels of its largest factor do not count.
     max_cells : int
-        Rows times columns in one design, one billion (8 GB) by default.
+        Rows times columns in one design, one billion (8 GB) by default. Columns that
+        are kept as codes do not count.
+    max_interactions : int
+        Interactions in one ``specification_test`` of many rows, 300 by default.
     max_reps : int
         Replicates in a bootstrap or a simulation, one million by default.
     """
@@ -26,6 +30,7 @@ class Limits:
     max_columns: int = 2_000
     max_cells: int = 1_000_000_000
     max_reps: int = 1_000_000
+    max_interactions: int = 300
 
 
 limits = Limits()
@@ -64,4 +69,15 @@ def check_size(rows: int, columns: int, cause: str | None) -> None:
             raise MIWOLSError(
                 f"The design would have at least {size:,} {unit}, past the limit of "
                 f"{limit:,}. {cure}, or raise miwols.limits.max_{unit}."
+            )
+
+
+def check_full(rows: int, columns: int) -> None:
+    """Refuse to write out in full what is kept as codes, if that is past a limit."""
+    for size, unit in (columns, "columns"), (rows * columns, "cells"):
+        if size > (limit := getattr(limits, f"max_{unit}")):
+            raise MIWOLSError(
+                f"This needs every dummy written out, in {size:,} {unit}, past the "
+                f"limit of {limit:,}. Leave out the option or the largest factor, use "
+                f"fewer rows, or raise miwols.limits.max_{unit}."
             )

@@ -156,7 +156,7 @@ def test_limits_refuse_before_allocating(monkeypatch):
     data = make_frame(20_000).assign(town=np.arange(20_000) % 5000)
     tracemalloc.start()
     with pytest.raises(MIWOLSError, match=r"C\(town\).*miwols.limits.max_columns"):
-        model(data, "C(town)")
+        model(data, "C(town):c")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6

@@ -24,7 +24,8 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.families import BINOMIAL
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
-from miwols._numerics.linalg import cross, decompose
+from miwols._numerics.linalg import cross
+from miwols._numerics.rank import decompose
 from miwols._study.specification import Specification
 from miwols._typing import Array
 

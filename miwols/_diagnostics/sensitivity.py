@@ -16,13 +16,15 @@ from miwols._errors import MIWOLSError, count, listing
 from miwols._estimators.base import Estimator
 from miwols._estimators.means import average
 from miwols._estimators.problem import Problem, Solution
-from miwols._formula.design import Design, build
+from miwols._formula.design import Design
+from miwols._formula.layout import lay_out
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.fit import Fit
 from miwols._inference.statistics import AVERAGES
 from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Statistic
+from miwols._numerics.linalg import beside
 from miwols._study.specification import Specification
 from miwols._typing import Array
 
@@ -120,8 +122,8 @@ def _without(design: Design, name: str, sample: Sample) -> Basis:
             values[factor] = factor.values[rows]
         elif name in factor.expression.variables:
             values[factor] = factor.held_at(held)
-    matrix = build(design.columns, len(sample), values)
-    return Basis.of(np.asfortranarray(np.column_stack([np.ones(len(sample)), matrix])))
+    matrix = lay_out(design.columns, len(sample), values)
+    return Basis.of(beside([(1.0, np.ones((len(sample), 1))), (1.0, matrix)]))
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,7 @@ class _Arm:
     def influence(self, slope: Array, matrix: Array) -> Influence:
         model, others = self.model, self.model.arms - 1
         own = np.hsplit(model.maximum.covariance, others)[self.arm - 1]
-        loading = own @ cross(model.basis.matrix, slope, matrix)
+        loading = own @ np.asarray(cross(model.basis.matrix, slope, matrix))
         return Influence(
             dict(zip(model.scores, np.vsplit(loading, others), strict=True))
         )

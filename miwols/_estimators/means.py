@@ -17,6 +17,7 @@ from scipy.special import logit
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import TreatmentModel
+from miwols._numerics.dense import times
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import (
     Influence,
@@ -26,7 +27,7 @@ from miwols._numerics.influence import (
     Scores,
     Statistic,
 )
-from miwols._numerics.linalg import cross, inverse, times
+from miwols._numerics.linalg import cross, inverse
 from miwols._typing import Array, Population
 
 _Rule = Callable[[TreatmentModel], Fitted]

@@ -10,11 +10,13 @@ import numpy as np
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Regression
 from miwols._numerics.basis import Basis
+from miwols._numerics.dense import times
 from miwols._numerics.equations import System, solve
 from miwols._numerics.families import Bounded
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import ConvergenceError
-from miwols._numerics.linalg import decompose, take_rows, times
+from miwols._numerics.linalg import take_rows
+from miwols._numerics.rank import decompose
 from miwols._numerics.separation import Start, start_at_maximum
 from miwols._typing import Array
 
@@ -94,8 +96,8 @@ def _without_unseen(free: Basis, c: Any) -> Basis:
     """Mark as unidentified the coefficients that only stand-in outcomes inform."""
     if np.all(c):
         return free
-    null = decompose(take_rows(free.design, np.flatnonzero(c))).null_space
-    return replace(free, identified=free.identified & ~null.any(axis=1))
+    found = decompose(take_rows(free.design, np.flatnonzero(c)))
+    return replace(free, identified=free.identified & ~found.involved)
 
 
 def _is_weightless(weights: Array) -> Array:

@@ -17,7 +17,8 @@ from miwols._numerics.equations import Predictor
 from miwols._numerics.families import Family
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Residuals, Statistic
-from miwols._typing import Array
+from miwols._numerics.linalg import beside
+from miwols._typing import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Problem:
         """The treatment-free basis, then the blip's for each treatment term."""
         return [self.free, *(self.blip for _ in self.treatment.terms)]
 
-    def design(self) -> Array:
+    def design(self) -> Matrix:
         return outcome_design(self.free.design, self.blip.design, *self.treatment.terms)
 
     def predictor(self, free: Any, *blips: Any) -> Any:
@@ -161,6 +162,6 @@ class Regression(Solution):
         return own if is_joint else replace(own, values=self.resid.value)
 
 
-def outcome_design(free: Array, blip: Array, *terms: Array) -> Array:
+def outcome_design(free: Matrix, blip: Array, *terms: Array) -> Matrix:
     """Build ``X = [B, z P, ...]``, which the linear solve never needs whole."""
-    return np.hstack([free, *(z[:, None] * blip for z in terms)])
+    return beside([(1.0, free), *((z, blip) for z in terms)])

@@ -239,9 +239,9 @@ def not_converged() -> MIWOLSError:
 
 def separation(basis: Basis, z: Array, weights: Array) -> SeparationError:
     # Ridge regression points the same way as the separation, and stays finite.
-    gram = cross(basis.matrix, weights, basis.matrix)
+    gram = np.asarray(cross(basis.matrix, weights, basis.matrix))
     ridge = gram + 1e-6 * np.diag(gram.diagonal())
-    direction = np.linalg.solve(ridge, basis.matrix.T @ (weights * (2 * z - 1)))
+    direction = np.linalg.solve(ridge, (weights * (2 * z - 1)) @ basis.matrix)
     return SeparationError(basis.transform @ direction)
 
 

@@ -205,7 +205,7 @@ class _Numerical:
         # How fast the logit moves with the linear predictor: 1, but for a probit.
         speed, basis = (
             np.divide(speed, variance, out=np.ones(len(z)), where=variance > 0),
-            model.basis,
+            model.basis.dense,
         )
         jacobian = np.column_stack([slope(speed * column) for column in basis.matrix.T])
         return value, jacobian @ np.linalg.pinv(basis.transform)

@@ -1,6 +1,6 @@
 """Code a factor's observed levels as the user asked, and its missing one apart."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import patsy
@@ -14,11 +14,20 @@ class MissingLevelContrast:
     A patsy contrast that codes the observed levels as the user asked.
 
     The missing level gets a dummy of its own, so it is never the reference and
-    never enters a polynomial or a sum to zero.
+    never enters a polynomial or a sum to zero. Many dummies would need a large
+    matrix, so they are given as one row that has each column's level.
     """
 
     def __init__(self, factor: Factor) -> None:
         self.factor = factor
+
+    @property
+    def is_compact(self) -> bool:
+        contrast = self.factor.contrast
+        is_dummies = contrast is None or contrast is patsy.Treatment
+        return self.factor.is_large and (
+            is_dummies or type(contrast) is patsy.Treatment
+        )
 
     def code_with_intercept(self, levels: Any) -> patsy.ContrastMatrix:
         return self._coded("code_with_intercept", "")
@@ -27,6 +36,8 @@ class MissingLevelContrast:
         return self._coded("code_without_intercept", "T.")
 
     def _coded(self, method: str, prefix: str) -> patsy.ContrastMatrix:
+        if self.is_compact:
+            return self._dummies(prefix)
         coded = self._observed(method)
         if not self.factor.partial:
             return coded
@@ -34,6 +45,20 @@ class MissingLevelContrast:
         matrix[-1, -1] = 1
         suffix = f"[{prefix}{self.factor.missing_label}]"
         return patsy.ContrastMatrix(matrix, [*coded.column_suffixes, suffix])
+
+    def _dummies(self, prefix: str) -> patsy.ContrastMatrix:
+        factor, levels = self.factor, list(self.factor.levels or ())
+        labels = dict(enumerate(levels + [factor.missing_label] * bool(factor.partial)))
+        if prefix:
+            given = getattr(factor.contrast, "reference", None)
+            if given in levels:
+                del labels[levels.index(given)]
+            elif given is None or given in range(-len(levels), len(levels)):
+                del labels[(given or 0) % len(levels)]
+            else:
+                self._refuse(f"{given!r} is not one of them")
+        shown = (v if isinstance(v, str) else repr(v) for v in labels.values())
+        return patsy.ContrastMatrix([list(labels)], [f"[{prefix}{v}]" for v in shown])
 
     def _observed(self, method: str) -> patsy.ContrastMatrix:
         contrast, levels = self.factor.contrast, list(self.factor.levels or ())
@@ -51,9 +76,12 @@ class MissingLevelContrast:
             if len(contrast.matrix) != len(levels):
                 raise ValueError(f"it has {count(len(contrast.matrix))}")
         except Exception as error:
-            raise MIWOLSError(
-                f"The contrast in {self.factor.name!r} does not suit the observed "
-                f"levels {listing(levels)}: {error}. Write it for those levels alone; "
-                "the missing level is added afterwards and cannot be the reference."
-            ) from error
+            self._refuse(error)
         return contrast
+
+    def _refuse(self, cause: Any) -> NoReturn:
+        raise MIWOLSError(
+            f"The contrast in {self.factor.name!r} does not suit the observed levels "
+            f"{listing(self.factor.levels or ())}: {cause}. Write it for those levels "
+            "alone; the missing level is added afterwards and cannot be the reference."
+        )

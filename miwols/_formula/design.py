@@ -1,20 +1,23 @@
 """A design matrix of full rank, which can be built again for new rows."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count, listing
 from miwols._formula.factors import Factor
+from miwols._formula.layout import build, lay_out
 from miwols._formula.parse import columns_of
 from miwols._formula.terms import DesignColumn
-from miwols._limits import check_size
 from miwols._numerics.basis import Basis
-from miwols._numerics.linalg import column_norms, decompose
-from miwols._typing import Array
+from miwols._numerics.coded import Coded
+from miwols._numerics.dense import times
+from miwols._numerics.linalg import beside, column_norms
+from miwols._numerics.rank import decompose
+from miwols._typing import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +38,7 @@ class Design:
     @classmethod
     def of(cls, candidates: Sequence[DesignColumn], sample: Sample) -> "Design":
         """Keep the independent candidates, preferring those the user wrote."""
-        if candidates:
-            widest, width = Counter(c.term for c in candidates).most_common(1)[0]
-            check_size(
-                len(sample), len(candidates), repr(widest) if width > 1 else None
-            )
-        matrix = build(candidates, len(sample))
+        matrix = lay_out(candidates, len(sample))
         _check_scale(candidates, matrix)
         order = sorted(range(len(candidates)), key=lambda i: _priority(candidates[i]))
         found = decompose(matrix, order, _rounding(candidates))
@@ -53,14 +51,14 @@ class Design:
             tuple(candidates[i] for i in found.omitted),
             found.aliases,
             sizes,
-            Basis.of_independent(matrix, found.root),
+            Basis.of_independent(matrix, found.conditioner),
         )
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
-    @property
+    @cached_property
     def factors(self) -> list[Factor]:
         every = (*self.columns, *self.omitted)
         return list(dict.fromkeys(f for column in every for f, _ in column.parts))
@@ -76,18 +74,28 @@ class Design:
 
     @property
     def matrix(self) -> Array:
-        return self.basis.design
+        """The design written out in full. `basis` may keep it as codes."""
+        return np.asarray(self.basis.design)
 
-    def on(self, new: Sample) -> Array:
+    @property
+    def spreads(self) -> Array:
+        """Each column's standard deviation."""
+        design, rows = self.basis.design, len(self.basis.design)
+        means = np.ones(rows) @ design / rows
+        return np.sqrt(np.maximum(column_norms(design) ** 2 / rows - means**2, 0))
+
+    def on(self, new: Sample) -> Matrix:
         """Build the design for new rows, which must resemble the fitted ones."""
         values = {factor: factor.on(new) for factor in self.factors}
-        matrix = build(self.columns, len(new), values)
+        matrix = lay_out(self.columns, len(new), values)
         if not self.omitted:
             return matrix
         omitted = build(self.omitted, len(new), values)
         # Where a redundancy fails, the answer would depend on which column was left
         # out, or on the value that fills a missing one.
-        slack = 5e-7 * (np.abs(matrix) + self.sizes) @ np.abs(self.aliases)
+        slack = 5e-7 * (
+            abs(matrix) @ abs(self.aliases) + self.sizes @ abs(self.aliases)
+        )
         broken = np.abs(omitted - matrix @ self.aliases) > slack
         if broken.any():
             names = [self.omitted[i].name for i in np.flatnonzero(broken.any(axis=0))]
@@ -101,13 +109,13 @@ class Design:
 
     @property
     def spans_constant(self) -> bool:
-        return self.has_intercept or self.spans(np.zeros(len(self.matrix)))
+        return self.has_intercept or self.spans(np.zeros(len(self.basis.design)))
 
     def spans(self, groups: Array) -> bool:
         """Tell whether the design can give each numbered group a value of its own."""
         # One generic value for each group stands for all the groups' dummies.
         target = np.sin(1.0 + groups) + 2
-        found = decompose(np.column_stack([self.basis.matrix, target]))
+        found = decompose(beside([(1.0, self.basis.matrix), (1.0, target[:, None])]))
         return self.basis.matrix.shape[1] in found.omitted
 
     def notes(self, model: str) -> list[Note]:
@@ -139,24 +147,6 @@ class Design:
         return notes
 
 
-def build(
-    columns: Sequence[DesignColumn],
-    rows: int,
-    values: Mapping[Factor, Array] | None = None,
-) -> Array:
-    """Multiply out design columns, on the fitted rows unless given other values."""
-    matrix = np.empty((rows, len(columns)), order="F")
-    for out, column in zip(matrix.T, columns, strict=True):
-        if not column.parts:
-            out[:] = 1
-        for i, (factor, part) in enumerate(column.parts):
-            source = factor.values if values is None else values[factor]
-            piece = source[:, part] if factor.levels is None else part.take(source)
-            with np.errstate(over="ignore", invalid="ignore"):
-                out[:] = out * piece if i else piece
-    return matrix
-
-
 def _priority(column: DesignColumn) -> tuple[int, int, bool]:
     # Indicators go before the filled columns they accompany. Otherwise age and
     # 2020 - age, missing together, would pass as distinct through the fill value.
@@ -171,14 +161,17 @@ def _rounding(columns: Sequence[DesignColumn]) -> Array | None:
     if not any(errors.values()):
         return None
     own = [sum(errors[f] for f, _ in column.parts) for column in columns]
-    return np.outer(
-        own, [all(f.expression.is_plain for f, _ in c.parts) for c in columns]
+    return np.array(
+        [own, [all(f.expression.is_plain for f, _ in c.parts) for c in columns]]
     )
 
 
-def _check_scale(columns: Sequence[DesignColumn], matrix: Array) -> None:
-    for column, values in zip(columns, matrix.T, strict=True):
-        check_magnitude(column.name, values)
+def _check_scale(columns: Sequence[DesignColumn], matrix: Matrix) -> None:
+    for block in Coded.of(matrix).blocks:
+        if not block.is_levels:
+            scale = np.abs(block.scale).max()
+            for place, values in zip(block.columns, block.table.T, strict=True):
+                check_magnitude(columns[place].name, times(values, float(scale)))
 
 
 def check_magnitude(name: str, values: Array) -> None:

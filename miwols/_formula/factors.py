@@ -30,6 +30,9 @@ from miwols._formula.evaluate import (
 from miwols._formula.parse import Expression
 from miwols._typing import Array
 
+# A factor with more levels is kept as codes, and is one line in a summary.
+MANY_LEVELS = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -60,6 +63,10 @@ class Factor:
     def is_filled(self) -> bool:
         """Whether some values are zeros that stand for missing ones."""
         return self.levels is None and bool(self.partial)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.levels or ()) > MANY_LEVELS
 
     @property
     def missing_label(self) -> str:

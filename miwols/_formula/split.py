@@ -25,7 +25,7 @@ def by_pattern(
     for code, pattern in enumerate(patterns):
         _refuse_thin(pattern, design, z[codes == code])
     base = [*design.columns, *design.omitted]
-    check_size(len(sample), len(base) * len(patterns), "the split by pattern")
+    check_size(0, len(base) * len(patterns), "the split by pattern")
     candidates = []
     for pattern in patterns:
         member = coder.factor(_membership(pattern, partial))

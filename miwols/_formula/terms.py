@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -26,7 +26,7 @@ class DesignColumn:
     How to compute one column: a product over factors.
 
     Each part pairs a numeric factor with one of its columns, or a categorical
-    factor with the number that each level stands for.
+    factor with the number that each level stands for, or with one level's position.
     """
 
     name: str
@@ -38,6 +38,14 @@ class DesignColumn:
     def variables(self) -> set[str]:
         """The columns of the data whose values, not missingness, this uses."""
         return {v for factor, _ in self.parts for v in factor.expression.variables}
+
+    @property
+    def is_of_large_factor(self) -> bool:
+        return any(factor.is_large for factor, _ in self.parts)
+
+    def without(self, parts: Collection[tuple[Factor, Any]]) -> "DesignColumn":
+        gone = [factor for factor, _ in parts]
+        return replace(self, parts=tuple(p for p in self.parts if p[0] not in gone))
 
     @property
     def data_columns(self) -> set[str]:
@@ -68,7 +76,7 @@ class Coder:
             expanded |= {
                 frozenset(version): version for version in self._versions(term)
             }
-            check_size(len(self.sample), len(expanded), None)
+            check_size(0, len(expanded), None)
         self._check_width(list(expanded.values()))
         return list(_coded(list(expanded.values()), set(map(frozenset, written))))
 
@@ -80,12 +88,17 @@ class Coder:
             else (factor,)
             for factor in term
         ]
-        check_size(len(self.sample), math.prod(map(len, choices)), _term_name(term))
+        check_size(0, math.prod(map(len, choices)), _term_name(term))
         for version in itertools.product(*choices):
             yield tuple(dict.fromkeys(version))
 
     def _check_width(self, terms: list[tuple[Factor, ...]]) -> None:
         """Bound the width from below, before patsy allocates its contrasts."""
+        alone = [f for f, *rest in filter(None, terms) if not rest]
+        compact = [f for f in alone if MissingLevelContrast(f).is_compact]
+        if compact:  # The largest factor costs next to nothing.
+            largest = max(compact, key=lambda factor: len(factor.levels or ()))
+            terms = [term for term in terms if term != (largest,)] or [()]
         widths = {
             _term_name(term): math.prod(
                 f.values.shape[1] if f.levels is None else max(len(f.levels) - 1, 1)
@@ -95,10 +108,10 @@ class Coder:
         }
         widest = max(widths, key=lambda name: widths[name])
         cause = repr(widest) if widths[widest] > 1 else None
-        check_size(len(self.sample), sum(widths.values()), cause)
+        check_size(0, sum(widths.values()), cause)
         for term in terms:  # With the terms below it, each has a column for every cell.
             cells = math.prod(len(f.levels) for f in term if f.levels is not None)
-            check_size(len(self.sample), cells, repr(_term_name(term)))
+            check_size(0, cells, repr(_term_name(term)))
 
 
 def _term_name(term: tuple[Factor, ...]) -> str:
@@ -113,13 +126,15 @@ def _coded(
     for factor in {factor for term in terms for factor in term}:
         options = {}
         if factor.levels is not None:
+            contrast = MissingLevelContrast(factor)
+            size = len(factor.levels) + bool(factor.partial)
             options = {
                 "force_categorical": True,
-                "contrast": MissingLevelContrast(factor),
-                "levels": range(len(factor.levels) + bool(factor.partial)),
+                "contrast": contrast,
+                "levels": range(1 if contrast.is_compact else size),
             }
         lookups[factor] = patsy.LookupFactor(factor.name, **options)
-        example[factor.name] = factor.values[:1]
+        example[factor.name] = 0 * factor.values[:1]
     by_term = {patsy.Term([lookups[f] for f in term]): term for term in terms}
     [info] = patsy.design_matrix_builders(
         [list(by_term)], lambda: iter([example]), patsy.EvalEnvironment([])
@@ -136,14 +151,21 @@ def _coded(
             # In patsy's column order the leftmost factor varies fastest.
             for parts in itertools.product(*reversed(choices)):
                 added = frozenset(term) not in written or any(
-                    factor.levels is not None and factor.partial and part[-1]
-                    for factor, part in parts
+                    _is_missing_level(*part) for part in parts
                 )
                 origin: Origin = "indicator" if added else "written"
                 yield DesignColumn(next(names), _term_name(term), parts[::-1], origin)
 
 
+def _is_missing_level(factor: Factor, part: Any) -> bool:
+    if factor.levels is None or not factor.partial:
+        return False
+    return bool(part[-1] if np.ndim(part) else part == len(factor.levels))
+
+
 def _choices(factor: Factor, contrast: Any) -> list[tuple[Factor, Any]]:
     if contrast is None:
         return [(factor, i) for i in range(factor.values.shape[1])]
+    if MissingLevelContrast(factor).is_compact:
+        return [(factor, int(level)) for level in contrast.matrix[0]]
     return [(factor, np.array(scores, dtype=float)) for scores in contrast.matrix.T]

@@ -9,8 +9,9 @@ import numpy as np
 
 from miwols._errors import MIWOLSError, Note, count, listing
 from miwols._estimators.follow_up import COMPETING, EVENT
-from miwols._formula.design import Design, build
+from miwols._formula.design import Design
 from miwols._formula.factors import Factor
+from miwols._formula.layout import build
 from miwols._formula.parse import Expression
 from miwols._formula.terms import Coder, DesignColumn
 from miwols._imputation.chain import MOST_SWEEPS, Chain, Stratum, Target, sweeps_needed
@@ -157,7 +158,9 @@ class Plan:
             for c in columns
             if c.variables.isdisjoint(draft.treatment.factor.expression.variables)
         ]
-        return Design.of(list({c.name: c for c in own}.values()), sample).basis.matrix
+        return Design.of(
+            list({c.name: c for c in own}.values()), sample
+        ).basis.dense.matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from miwols._inference.degrees import Units, hat_middle
 from miwols._inference.estimate import DegreesOf, Estimate
 from miwols._inference.sandwich import HC0, Clustered
 from miwols._numerics.influence import EXACT_FIT, Residuals, Statistic
+from miwols._numerics.wide import block, identity
 from miwols._typing import Array
 
 # Clusters of one size: their rows, and axes and stretches that define the adjustment.
@@ -150,10 +151,12 @@ class TwoWay(Clustered):
         each = [*(replace(shared, groups=g, clusters=n) for g, n in ways), shared]
         once = statistic.influence()
         same = Statistic(statistic.value, lambda: once)
-        return np.vstack([way.spread(same, shape) for way in each])
+        roots = [way.spread(same, shape) for way in each]
+        padding = identity(max(map(len, roots)))
+        return block([[padding[:, : len(root)] @ root] for root in roots])
 
     def estimate(self, statistic: Statistic, spread: Array, shape: Shape) -> Estimate:
-        added, less = np.split(spread, [2 * spread.shape[1]])
+        added, less = spread[: len(spread) // 3 * 2], spread[len(spread) // 3 * 2 :]
         return replace(super().estimate(statistic, added, shape), less=less)
 
 

@@ -43,7 +43,10 @@ def _blip_rows(fit: Fit, new: Sample | None, blip: Array, arm: int) -> Array:
 def _effects(fit: Fit, new: Sample | None, pool: Pool, arm: int) -> Estimate:
     if new is None:
         fit.spec.require_rows()
-    matrices = [d.matrix if new is None else d.on(new) for d in designs_of_effect(fit)]
+    matrices = [
+        np.asarray(d.matrix if new is None else d.on(new))
+        for d in designs_of_effect(fit)
+    ]
     matrices[-1] = _blip_rows(fit, new, matrices[-1], arm)
     if fit.has_linear_effects:
         return fit.blip.contrast(pool(matrices[0]))

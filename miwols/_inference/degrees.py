@@ -12,11 +12,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
+from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import EXACT_FIT, Influence, Residuals
-from miwols._numerics.linalg import gram_root, row_blocks
-from miwols._typing import Array
+from miwols._numerics.linalg import beside, cross, gram_of, gram_root, slices, totals
+from miwols._numerics.wide import (
+    Wide,
+    block,
+    diagonal,
+    full,
+    identity,
+    is_large,
+    trace_of_product,
+)
+from miwols._typing import Array, Matrix
 
 # Past these rows the low-rank part is slow, and is left out where the df are ample.
 _MANY_ROWS = 20_000
@@ -25,16 +34,10 @@ Loadings = dict[Residuals, Array]
 Adjust = Callable[[Residuals, Array], Array]
 
 
-def totals(groups: Array, clusters: int, values: Array) -> Array:
-    """Add up the rows of each cluster."""
-    entries = np.ones(len(groups)), (groups, np.arange(len(groups)))
-    return scipy.sparse.csr_array(entries, (clusters, len(groups))) @ values
-
-
 def loadings(influence: Influence) -> Loadings:
     """Give how far each row's noise moves the estimates, through each model of it."""
     parts = influence.where(lambda model: model.kind == "outcome").by_model()
-    return {m: np.vstack(list(p.blocks(lambda m: m.noise))) for m, p in parts.items()}
+    return {model: own.by_row(lambda m: m.noise) for model, own in parts.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Units:
     groups: Array | None = None
     shared: float = 0.0
 
-    def pooled(self, values: Array) -> Array:
+    def pooled(self, values: Matrix) -> Matrix:
         if self.groups is None:
             return values
         return totals(self.groups, self.groups.max() + 1, values)
@@ -60,11 +63,20 @@ class Units:
         own = self.pooled(a**2)
         return own + self.shared * self.pooled(a) ** 2 if self.shared else own
 
-    def df(self, influence: Influence, contrasts: Array) -> Array:
+    def df(self, influence: Influence, contrasts: Matrix) -> Array:
         """Give Bell and McCaffrey's degrees of freedom for rows of contrasts."""
-        distinct, inverse = np.unique(contrasts, axis=0, return_inverse=True)
-        used = np.count_nonzero(distinct, axis=0) > 0
-        influence, distinct = influence @ np.eye(len(used))[:, used], distinct[:, used]
+        if isinstance(contrasts, Wide) and is_large(len(contrasts)):
+            # Each would take a pass over the rows, so thousands of levels get none.
+            own = ~np.any(
+                [_of_levels(v @ contrasts.T) for v in influence.loadings.values()], 0
+            )
+            df = np.full(len(own), np.nan)
+            df[own] = self.df(influence, contrasts[own].toarray())
+            return df
+        contrasts = full(contrasts)
+        used = np.count_nonzero(contrasts, axis=0) > 0
+        distinct, inverse = np.unique(contrasts[:, used], axis=0, return_inverse=True)
+        influence = influence @ identity(len(used))[:, used]
         df, wanted = np.ones(len(distinct)), np.arange(len(distinct) * used.any())
         rows = len(next(iter(influence.loadings)).scale)
         if len(wanted) and rows > _MANY_ROWS:
@@ -111,7 +123,7 @@ class Units:
             return model.noise * self.adjust(model, ones)[:, 0]
 
         found = np.zeros((2, influence.width))
-        for u in influence.where(lambda model: model.kind == "outcome").blocks(
+        for _, u in influence.where(lambda model: model.kind == "outcome").blocks(
             adjusted
         ):
             squares = u**2
@@ -122,30 +134,56 @@ class Units:
         """Give the traces of G and of its square, for each column of the loadings."""
         u = {model: self.adjust(model, own) for model, own in a.items()}
         if not is_exact:
-            diagonal = self.variance(sum(u.values(), np.zeros(1)))
-            return np.array(
-                [diagonal.sum(0), np.einsum("ij,ij->j", diagonal, diagonal)]
+            own = self.variance(sum(u.values(), np.zeros(1)))
+            return np.array([own.sum(0), np.einsum("ij,ij->j", own, own)])
+        middle, total = self._coupling(list(u)), sum(u.values(), np.zeros(1))
+        found = np.empty((2, total.shape[1]))
+        for i in range(total.shape[1]):
+            column = total[:, i]
+            own, reach = self.variance(column), column
+            if self.shared and self.groups is not None:
+                reach = column + self.shared * self.pooled(column)[self.groups]
+            x, w = zip(*(m.sides(v[:, i], reach) for m, v in u.items()), strict=True)
+            low = self.pooled(beside([(1.0, side) for side in (*x, *w)]))
+            gram = gram_of(low)
+            square = middle @ gram
+            found[:, i] = (
+                own.sum() + trace_of_product(middle, gram),
+                own @ own
+                + 2 * trace_of_product(middle, _weighted_gram(low, own))
+                + trace_of_product(square, square),
             )
-        hats, found = _hats(a), []
-        for i in range(next(iter(u.values())).shape[1]):
-            first, second = self._polynomials(
-                {m: v[:, [i]] for m, v in u.items()}, hats
-            )
-            found.append((first.item(), second.item()))
-        return np.transpose(found)
+        return found
+
+    def _coupling(self, models: list[Residuals]) -> Matrix:
+        """Give K, for an L whose columns are those of the models' X and then W."""
+        w = beside([(1.0, model.sides()[1]) for model in models])
+        gram, every = gram_of(w), identity(w.shape[1])
+        if self.shared:
+            gram = gram + self.shared * gram_of(self.pooled(w))
+        places = zip(models, slices(len(m.bread) for m in models), strict=True)
+        bread: Matrix = sum(
+            every[:, at] @ model.bread @ every[at] for model, at in places
+        )
+        less = bread * -1.0
+        return block([[bread @ gram @ bread.T, less], [less.T, every * 0.0]])
 
     def _polynomials(self, u: Loadings, hats: "_Hats | None") -> tuple[Array, Array]:
         """Give both traces as forms in the products of a contrast's entries."""
         width = next(iter(u.values())).shape[1]
         first, second = np.zeros(width**2), np.zeros((width**2, width**2))
         rank = 0 if hats is None else 2 * hats.w.shape[1]
-        gram, middle = np.zeros((width * rank,) * 2), self._middle(hats)
-        for diagonal, low in self._blocks(u, hats):
-            first += diagonal.sum(axis=0)
-            second += diagonal.T @ diagonal
+        gram, middle = np.zeros((width * rank,) * 2), None
+        if hats is not None:
+            middle = hat_middle(hats.gram)
+        for own, low in self._blocks(u, hats):
+            first += own.sum(axis=0)
+            second += own.T @ own
             if low is not None:
-                own = np.einsum("gak,gbk->gab", low @ middle, low).reshape(len(low), -1)
-                second += 2 * diagonal.T @ own
+                each = np.einsum("gak,gbk->gab", low @ middle, low).reshape(
+                    len(low), -1
+                )
+                second += 2 * own.T @ each
                 gram += low.reshape(len(low), -1).T @ low.reshape(len(low), -1)
         if hats is not None:
             each = middle @ gram.reshape(width, rank, width, rank).swapaxes(1, 2)
@@ -155,37 +193,25 @@ class Units:
             second += each.reshape(width**2, -1) @ flipped.T
         return first, second
 
-    def _middle(self, hats: "_Hats | None") -> Array:
-        if hats is None:
-            return np.eye(0)
-        if not self.shared:
-            return hat_middle(hats.gram)
-        sums = self.pooled(hats.w)
-        return hat_middle(hats.gram + self.shared * sums.T @ sums)
-
     def _blocks(
         self, u: Loadings, hats: "_Hats | None"
     ) -> Iterator[tuple[Array, Array | None]]:
         """Yield some units' entries of the diagonal, and their rows of L."""
         total = sum(u.values(), np.zeros(1))
         for rows in row_blocks(len(total)) if self.groups is None else [slice(None)]:
-            diagonal, sums = self.pooled(_pairs(total[rows])), self.pooled(total[rows])
-            if self.shared:
-                diagonal = diagonal + self.shared * _pairs(sums)
+            own = self.pooled(_pairs(total[rows]))
             if hats is None:
-                yield diagonal, None
+                yield own, None
                 continue
             low = []
             for i in range(total.shape[1]):
                 s = self.pooled(hats.w[rows] * total[rows, i, None])
-                if self.shared:
-                    s += self.shared * self.pooled(hats.w) * sums[:, i, None]
                 t = (
                     self.pooled(x[rows] * u[m][rows, i, None])
                     for m, x in hats.x.items()
                 )
                 low.append(np.hstack([*t, s]))
-            yield diagonal, np.stack(low, axis=1)
+            yield own, np.stack(low, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,10 +229,23 @@ def _hats(a: Loadings) -> _Hats:
     return _Hats({model: left for model, (left, _) in factors.items()}, w, w.T @ w)
 
 
+def _weighted_gram(matrix: Matrix, weights: Array) -> Matrix:
+    if isinstance(matrix, Wide):
+        return matrix.T @ (diagonal(weights) @ matrix)
+    return cross(matrix, weights, matrix)
+
+
+def _of_levels(loading: Matrix) -> Array:
+    """Mark the estimates that are a large factor's own."""
+    if not isinstance(loading, Wide):
+        return np.zeros(loading.shape[1], dtype=bool)
+    return abs(loading.sparse).T @ np.ones(len(loading)) > 0
+
+
 def hat_middle(gram: Array) -> Array:
     """From ``w'w``, give K in ``(I - x w')(I - x w')' = I + [x, w] K [x, w]'``."""
-    identity = np.eye(len(gram))
-    return np.block([[gram, -identity], [-identity, 0 * identity]])
+    unit = np.eye(len(gram))
+    return np.block([[gram, -unit], [-unit, 0 * unit]])
 
 
 def _pairs(values: Array) -> Array:

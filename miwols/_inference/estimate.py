@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from miwols._numerics.linalg import triangular
-from miwols._typing import Array
+from miwols._numerics.linalg import column_norms, gram_of, triangular
+from miwols._numerics.wide import Wide, full, identity, settled
+from miwols._typing import Array, Matrix
 
 ESTIMATE_COLUMNS = ["estimate", "std_err", "ci_lower", "ci_upper", "p_value"]
 # From rows of contrasts to the t degrees of freedom of each.
@@ -32,13 +33,13 @@ class Estimate:
     """
 
     value: Array
-    root: Array
+    root: Matrix
     df_of: DegreesOf | None = None
     draws: Array | None = None
     contrasts: Array | None = None
     blank: Array | None = None
     is_log: bool = False
-    less: Array | None = None
+    less: Matrix | None = None
     floor: Array | None = None
     degrees: Array | None = None
 
@@ -85,29 +86,29 @@ class Estimate:
 
     def contrast(self, rows: Array) -> "Estimate":
         root = self.root
-        if len(root) > root.shape[1]:
+        if len(root) > root.shape[1] and not isinstance(root, Wide):
             root = triangular(root)
         blank = None if self.blank is None else rows[:, self.blank] != 0
         return Estimate(
             rows @ self.value,
-            root @ rows.T,
+            full(root @ rows.T),
             self.df_of,
             contrasts=self._original(rows),
             blank=None if blank is None else np.count_nonzero(blank, axis=1) > 0,
-            less=None if self.less is None else self.less @ rows.T,
+            less=None if self.less is None else full(self.less @ rows.T),
             floor=None if self.floor is None else np.abs(rows) @ self.floor,
         )
 
-    def __getitem__(self, part: slice) -> "Estimate":
+    def __getitem__(self, part: slice | Array) -> "Estimate":
         return Estimate(
             self.value[part],
-            self.root[:, part],
+            settled(self.root[:, part]),
             self.df_of,
             None if self.draws is None else self.draws[:, part],
-            self._original(np.eye(len(self.value))[part]),
+            self._original(settled(identity(len(self.value))[part])),
             None if self.blank is None else self.blank[part],
             self.is_log,
-            None if self.less is None else self.less[:, part],
+            None if self.less is None else settled(self.less[:, part]),
             None if self.floor is None else self.floor[part],
             None if self.degrees is None else self.degrees[part],
         )
@@ -120,16 +121,17 @@ class Estimate:
         is_blank = ~np.isfinite(self.value) | (
             False if self.blank is None else self.blank
         )
-        std_err = np.linalg.norm(self.root, axis=0)
+        std_err = column_norms(self.root)
         if self.less is not None:
-            variance = std_err**2 - (self.less**2).sum(axis=0)
+            variance = std_err**2 - column_norms(self.less) ** 2
             std_err, is_blank = np.sqrt(np.abs(variance)), is_blank | (variance < 0)
         return np.where(is_blank, np.nan, std_err)
 
     @property
     def covariance(self) -> Array:
-        less = 0 if self.less is None else self.less.T @ self.less
-        return self.root.T @ self.root - less
+        return full(
+            gram_of(self.root) - (0 if self.less is None else gram_of(self.less))
+        )
 
     @cached_property
     def df(self) -> Array | None:
@@ -142,7 +144,7 @@ class Estimate:
         if rows is not None:
             return self.df_of(self._original(rows))
         if self.contrasts is None:
-            return self.df_of(np.eye(len(self.value)))
+            return self.df_of(identity(len(self.value)))
         return self.df_of(self.contrasts)
 
     def statistic(self, null: Array | float = 0.0) -> Array:

@@ -19,8 +19,9 @@ from miwols._inference.estimate import Estimate
 from miwols._inference.sandwich import under
 from miwols._inference.statistics import ROUNDING, Extras, Statistics, by_group, named
 from miwols._numerics.influence import Influence, Statistic
+from miwols._numerics.wide import full
 from miwols._study.specification import Specification
-from miwols._typing import Array, Population
+from miwols._typing import Array, Matrix, Population
 
 
 @dataclass(eq=False)
@@ -38,7 +39,7 @@ class Fit:
     estimator: Estimator
     covariance: Covariance
     values: dict[str, Array] = field(default_factory=dict)
-    spreads: dict[str, Array] = field(default_factory=dict)
+    spreads: dict[str, Matrix] = field(default_factory=dict)
     degrees: dict[str, Array] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     refit: Callable[[Array], Solution] | None = None
@@ -129,7 +130,7 @@ class Fit:
             return self.estimator.solve(spec.problem)
         except SeparationError as error:
             assert spec.propensity is not None
-            pull = np.abs(error.direction) * spec.propensity.matrix.std(axis=0)
+            pull = np.abs(error.direction) * spec.propensity.spreads
             leading = [i for i in np.argsort(-pull) if pull[i] >= 0.2 * pull.max()]
             names = listing(spec.propensity.names[i] for i in leading)
             raise MIWOLSError(
@@ -271,6 +272,7 @@ def _replicate(
 
 
 def _recorded_df(df: Array, contrasts: Array) -> Array:
+    contrasts = full(contrasts)
     if np.count_nonzero(contrasts, axis=1).max(initial=0) > 1:
         raise NoRowsError("This needs the rows, for its own degrees of freedom.")
     return df[np.abs(contrasts).argmax(axis=1)]

@@ -31,7 +31,7 @@ class Pooled(Estimate):
     def contrast(self, rows: Array) -> "Pooled":
         return _with(super().contrast(rows), self.between @ rows.T)
 
-    def __getitem__(self, part: slice) -> "Pooled":
+    def __getitem__(self, part: slice | Array) -> "Pooled":
         return _with(super().__getitem__(part), self.between[:, part])
 
     @cached_property

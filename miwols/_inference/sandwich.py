@@ -1,7 +1,8 @@
 """The sandwich covariances: sums of squares of influence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,11 +10,16 @@ import numpy as np
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, check_flag
 from miwols._inference.covariance import Covariance, Replicate, Shape, read_groups
-from miwols._inference.degrees import Units, totals
+from miwols._inference.degrees import Units
 from miwols._inference.estimate import DegreesOf, Estimate, fixed_df
+from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import EXACT_FIT, Influence, Residuals, Statistic
-from miwols._numerics.linalg import gram_root, row_blocks
-from miwols._typing import Array
+from miwols._numerics.linalg import gram_of, gram_root, root_from_gram, totals
+from miwols._numerics.wide import Wide, full, is_large
+from miwols._typing import Array, Matrix
+
+# Up to this many estimates, it is quickest to work out each row's influence on them.
+_FEW_ESTIMATES = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,9 +68,23 @@ class HC0(Covariance):
     def facts(self) -> dict[str, Any]:
         return {"adjust_propensity": self.stacked} | super().facts
 
-    def root(self, influence: Influence) -> Array:
+    def root(self, influence: Influence) -> Matrix:
         """Give a square root of the covariance, before any small-sample factor."""
-        return gram_root(lambda: influence.blocks(self.residuals), influence.width)
+        if not influence.is_coded or influence.width <= _FEW_ESTIMATES:
+            return gram_root(partial(self._units, influence), influence.width)
+        scores, loading = influence.factored(self.residuals)
+        root = self._meat_root(scores) @ loading
+        if isinstance(root, Wide) and is_large(influence.width):
+            return root
+        parts = list(row_blocks(len(root)))
+        return gram_root(lambda: (full(root[at]) for at in parts), influence.width)
+
+    def _units(self, influence: Influence) -> Iterable[Array]:
+        """Give the influence of each independent unit, in blocks."""
+        return (own for _, own in influence.blocks(self.residuals))
+
+    def _meat_root(self, scores: Matrix) -> Matrix:
+        return root_from_gram(gram_of(scores))
 
     def residuals(self, model: Residuals) -> Array:
         return self.adjust(model, model.values[:, None])[:, 0]
@@ -138,16 +158,19 @@ class Clustered(HC0):
     def corrects(options: Mapping[str, Any]) -> bool:
         return check_flag("use_correction", options.get("use_correction", True))
 
-    def root(self, influence: Influence) -> Array:
-        sums = self.sums(influence)
-        return gram_root(lambda: [sums], influence.width)
-
-    def sums(self, influence: Influence) -> Array:
+    def _units(self, influence: Influence) -> Iterable[Array]:
         sums = np.zeros((self.clusters, influence.width))
-        blocks = influence.blocks(self.residuals)
-        for rows, block in zip(row_blocks(len(self.groups)), blocks, strict=True):
+        for rows, own in influence.blocks(self.residuals):
             present, local = np.unique(self.groups[rows], return_inverse=True)
-            sums[present] += totals(local, len(present), block)
+            sums[present] += totals(local, len(present), own)
+        return [self._centred(sums)]
+
+    def _meat_root(self, scores: Matrix) -> Matrix:
+        sums = self._centred(totals(self.groups, self.clusters, scores))
+        return sums if len(sums) <= sums.shape[1] else root_from_gram(gram_of(sums))
+
+    def _centred(self, sums: Matrix) -> Matrix:
+        """Take from the clusters' totals what they are expected to be, which is 0."""
         return sums
 
     def plain(self) -> HC0:

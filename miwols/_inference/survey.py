@@ -11,11 +11,10 @@ from miwols._data.columns import Column
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_option, count, listing
 from miwols._inference.covariance import one_way
-from miwols._inference.degrees import totals
 from miwols._inference.sandwich import Clustered
-from miwols._numerics.influence import Influence
-from miwols._numerics.linalg import gram_root
-from miwols._typing import Array
+from miwols._numerics.linalg import totals
+from miwols._numerics.wide import diagonal, identity
+from miwols._typing import Array, Matrix
 
 _SINGLE_UNIT = "raise", "center", "certainty"
 
@@ -99,14 +98,13 @@ class Survey(Clustered):
     def cure(self) -> str:
         return "It rests on few of the survey's units: widen the domain or the groups."
 
-    def root(self, influence: Influence) -> Array:
-        sums, sizes = self.sums(influence), np.bincount(self.strata)
-        means = totals(self.strata, self.n_strata, sums) / sizes[:, None]
-        if self.single_unit == "center":  # On the mean of all units, which is 0.
-            means[sizes == 1] = 0
-        scale = np.sqrt(sizes / np.maximum(sizes - 1, 1))
-        centred = (sums - means[self.strata]) * scale[self.strata, None]
-        return gram_root(lambda: [centred], influence.width)
+    def _centred(self, sums: Matrix) -> Matrix:
+        sizes = np.bincount(self.strata)
+        # With "center", a single unit is compared with the mean of all, which is 0.
+        shares = ((sizes > 1) | (self.single_unit != "center")) / sizes
+        means = diagonal(shares) @ totals(self.strata, self.n_strata, sums)
+        scale = np.sqrt(sizes / np.maximum(sizes - 1, 1))[self.strata]
+        return diagonal(scale) @ (sums - identity(self.n_strata)[self.strata] @ means)
 
     def factor(self, rows: int, width: int) -> float:
         return 1.0

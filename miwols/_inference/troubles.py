@@ -8,7 +8,8 @@ from miwols._errors import Note, count, listing
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._inference.support import assess, support_notes
-from miwols._numerics.linalg import decompose
+from miwols._numerics.rank import decompose
+from miwols._numerics.wide import identity
 from miwols._typing import Array
 
 # A chance of being seen below 5%.
@@ -22,7 +23,7 @@ def checked(fit: Fit, of_coefficients: bool = True) -> Fit:
     )
     if of_coefficients and not _fits_exactly(fit):
         influence = fit.influence("parameters")
-        causal = influence @ np.eye(influence.width)[:, fit.causal]
+        causal = influence @ identity(influence.width)[:, fit.causal]
         found = assess(fit, causal, fit.params[fit.causal])
         notes += support_notes(fit.covariance, fit.param_names[fit.causal], found)
     fit.notes = (*notes, *fit.covariance.notes)
@@ -33,7 +34,7 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
     problem, design = fit.spec.problem, fit.spec.propensity
     separated = problem.treatment.separated
     if design is not None and separated.any():
-        involved = np.abs(decompose(design.matrix[~separated]).null_space).sum(axis=1)
+        involved = decompose(design.basis.design[~separated]).involved
         pairs = zip(design.columns, involved, strict=True)
         names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
         rows = count(separated.sum()) + _levels_within(design, separated)
@@ -59,10 +60,8 @@ def _censoring_troubles(fit: Fit) -> Iterator[str]:
     hopeless, seen = censoring.hopeless, spec.outcome.seen
     names = []
     if not fit.solution.is_finite.all():
-        null = decompose(spec.free.matrix[seen]).null_space
-        names = [
-            name for name, row in zip(spec.free.names, null, strict=True) if row.any()
-        ]
+        involved = decompose(spec.free.basis.design[seen]).involved
+        names = list(np.array(spec.free.names)[involved])
     if names or (hopeless is not None and hopeless.any()):
         rows = f"the rows that inform {listing(names, quote=False)}"
         if hopeless is not None and hopeless.any() and spec.censoring is not None:

@@ -13,7 +13,7 @@ from miwols._formula.design import Design
 from miwols._inference.covariance import Covariance
 from miwols._learning.folds import check_folds, deal, read_folds
 from miwols._learning.settings import CrossFit, check_designs
-from miwols._numerics.linalg import decompose
+from miwols._numerics.rank import decompose
 from miwols._parallel import generator, run_all
 from miwols._study.specification import Predictions, Specification
 from miwols._typing import Array

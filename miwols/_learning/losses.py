@@ -71,7 +71,7 @@ def _losses(spec: Specification) -> Array:
     if means.shape[1] > 1:
         means, design = (
             np.take_along_axis(means, z[:, None].astype(int), 1),
-            problem.design(),
+            np.asarray(problem.design()),
         )
     return np.array(
         [

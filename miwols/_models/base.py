@@ -226,7 +226,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     @cached_property
     def exog(self) -> Array:
         """The outcome design: the treatment-free columns, then the blip's times z."""
-        return self._spec.problem.design()
+        return np.asarray(self._spec.problem.design())
 
     @property
     def endog_names(self) -> str:

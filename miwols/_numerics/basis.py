@@ -1,11 +1,14 @@
 """Well-conditioned columns to compute with, in place of a design's own."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from miwols._numerics.linalg import decompose, take_rows
-from miwols._typing import Array
+from miwols._numerics.linalg import beside, take_rows
+from miwols._numerics.rank import decompose, transformed
+from miwols._numerics.wide import block, identity
+from miwols._typing import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,55 +16,59 @@ class Basis:
     """
     Independent columns that span a design: its own, or orthonormal ones from QR.
 
-    ``matrix = design @ transform``, so `transform` maps coefficients back. A design
-    coefficient is `identified` unless it takes part in a redundancy. Ranks are
-    always judged on `design`, whose exact zeros the orthonormal columns blur.
+    ``matrix = design @ transform``, so `transform` maps coefficients back. It is made
+    from the design's columns at the positions `used`. A design coefficient is
+    `identified` unless it takes part in a redundancy. Ranks are always judged on
+    `design`, whose exact zeros the orthonormal columns blur.
     """
 
-    design: Array
-    matrix: Array
-    transform: Array
+    design: Matrix
+    matrix: Matrix
+    transform: Matrix
+    used: Array
     identified: Array
 
     @classmethod
-    def of_independent(cls, design: Array, root: Array | None) -> "Basis":
-        """Use columns known to be independent, given the `root` from decompose()."""
-        matrix, transform = design, np.eye(design.shape[1])
-        if root is not None:
-            transform = np.asarray(np.linalg.solve(root, transform), dtype=float)
-            matrix = _times(design, transform)
-        return cls(design, matrix, transform, np.ones(len(transform), dtype=bool))
+    def of_independent(cls, design: Matrix, conditioner: Matrix | None) -> "Basis":
+        """Use columns known to be independent, as decompose() found them."""
+        width = design.shape[1]
+        matrix, transform = design, identity(width)
+        if conditioner is not None:
+            matrix, transform = transformed(design, conditioner), conditioner
+        return cls(design, matrix, transform, np.arange(width), np.ones(width, bool))
 
     @classmethod
-    def of(cls, design: Array) -> "Basis":
+    def of(cls, design: Matrix) -> "Basis":
         found = decompose(design)
         if not len(found.omitted):
-            return cls.of_independent(design, found.root)
-        inner = cls.of_independent(design[:, found.kept], found.root)
-        transform = np.zeros((design.shape[1], len(found.kept)))
-        transform[found.kept] = inner.transform
-        identified = np.count_nonzero(found.null_space, axis=1) == 0
-        return cls(design, inner.matrix, transform, identified)
+            return cls.of_independent(design, found.conditioner)
+        inner = cls.of_independent(design[:, found.kept], found.conditioner)
+        transform = identity(found.width)[:, found.kept] @ inner.transform
+        return cls(design, inner.matrix, transform, found.kept, ~found.involved)
 
-    @property
-    def used(self) -> Array:
-        """The positions of the design's columns that the basis is made from."""
-        return np.flatnonzero(np.count_nonzero(self.transform, axis=1))
+    @cached_property
+    def dense(self) -> "Basis":
+        """The same, as arrays."""
+        design = np.asarray(self.design)
+        matrix = design if self.matrix is self.design else np.asarray(self.matrix)
+        transform = np.asarray(self.transform)
+        return replace(self, design=design, matrix=matrix, transform=transform)
 
     def on(self, rows: Array) -> "Basis":
         """Give a basis for the rows at some positions, where rank may be lost."""
         return Basis.of(take_rows(self.design, rows))
 
-    def extended(self, design: Array) -> "Basis":
+    def extended(self, design: Matrix) -> "Basis":
         """Compute the same columns for more rows."""
-        return replace(self, design=design, matrix=_times(design, self.transform))
+        return replace(self, design=design, matrix=transformed(design, self.transform))
 
     def narrowed(self, rows: Array, columns: Array, identified: Array) -> "Basis":
         """Keep a mask of columns, conditioned for the rows at some positions."""
         inner = Basis.of(take_rows(self.design, rows)[:, columns])
-        transform = np.zeros((len(columns), inner.transform.shape[1]))
-        transform[columns] = inner.transform
-        return Basis(self.design, _times(self.design, transform), transform, identified)
+        transform = identity(len(columns))[:, columns] @ inner.transform
+        used = np.flatnonzero(columns)[inner.used]
+        matrix = transformed(self.design, transform)
+        return Basis(self.design, matrix, transform, used, identified)
 
     def isolating(self, rows: Array) -> "Basis":
         """
@@ -70,20 +77,15 @@ class Basis:
         Those columns are exactly zero elsewhere, so the equations stay solvable
         when the rows have next to no weight.
         """
-        used = self.used
-        design = self.design[:, used]
+        design = self.design[:, self.used]
         found = decompose(take_rows(design, np.flatnonzero(~rows)))
         if not len(found.omitted):
             return self
-        shared = Basis.of_independent(design[:, found.kept], found.root)
-        own = _times(design, found.null_space) * rows[:, None]
-        transform = np.zeros_like(self.transform)
-        transform[used[found.kept], : len(found.kept)] = shared.transform
-        transform[used, len(found.kept) :] = found.null_space
-        matrix = np.vstack([shared.matrix.T, own.T]).T
+        shared = identity(found.width)[:, found.kept]
+        if found.conditioner is not None:
+            shared = shared @ found.conditioner
+        own = rows * 1.0, found.along_null(design)
+        matrix = beside([(1.0, transformed(design, shared)), own])
+        placed = identity(len(self.identified))[:, self.used]
+        transform = placed @ block([[shared, found.null_space]])
         return replace(self, matrix=matrix, transform=transform)
-
-
-def _times(design: Array, transform: Array) -> Array:
-    """Multiply, keeping each column of the result contiguous."""
-    return (transform.T @ design.T).T

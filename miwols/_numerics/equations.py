@@ -14,6 +14,7 @@ import numpy as np
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
+from miwols._numerics.dense import times
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import ConvergenceError
 from miwols._numerics.influence import (
@@ -24,8 +25,9 @@ from miwols._numerics.influence import (
     Scores,
     Statistic,
 )
-from miwols._numerics.linalg import cross, inverse, slices, times
-from miwols._typing import Array
+from miwols._numerics.linalg import cross, inverse, slices
+from miwols._numerics.wide import block, identity
+from miwols._typing import Array, Matrix
 
 _MAX_STEPS = 100
 # From the designs' linear predictors to the residual and an instrument for each.
@@ -48,7 +50,7 @@ class System:
     predictors: Sequence[Array]
     resid: Fitted
     instruments: Sequence[Fitted]
-    bread: Array
+    bread: Matrix
     variance: Array | None = None
 
     def __getitem__(self, position: int) -> "Predictor":
@@ -110,9 +112,8 @@ class Predictor:
 
     def through(self, gradient: Array) -> Influence:
         """Give the influence of estimates with this gradient in the basis."""
-        padded = np.zeros((len(self.system.bread), gradient.shape[1]))
-        padded[self.system.parts[self.position]] = gradient
-        return self.system.influence @ padded
+        place = identity(len(self.system.bread))[:, self.system.parts[self.position]]
+        return self.system.influence @ (place @ gradient)
 
 
 def solve(
@@ -173,17 +174,15 @@ def _bread(
     instruments: Sequence[Fitted],
     diagnose: Callable[[], Any],
     is_first: bool,
-) -> Array:
-    def block(u: Fitted, left: Array, position: int) -> Array:
+) -> Matrix:
+    def part(u: Fitted, left: Matrix, position: int) -> Matrix:
         slope = times(u.value, resid.slopes[position])
         if position in u.slopes:
             slope = slope + resid.value * u.slopes[position]
         return cross(left, -slope * weights, matrices[position])
 
     rows = zip(instruments, matrices, strict=True)
-    jacobian = np.block(
-        [[block(*row, i) for i in range(len(matrices))] for row in rows]
-    )
+    jacobian = block([[part(*row, i) for i in range(len(matrices))] for row in rows])
     bread = inverse(jacobian, max_condition=1e9)
     if bread is None:
         diagnose()

@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from miwols._numerics.dense import times
 from miwols._numerics.influence import Influence
-from miwols._numerics.linalg import times
 from miwols._typing import Array
 
 

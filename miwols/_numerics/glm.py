@@ -8,8 +8,9 @@ import pandas as pd
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import Bounded
-from miwols._numerics.linalg import cross, decompose, inverse, take_rows
-from miwols._typing import Array
+from miwols._numerics.linalg import cross, entrywise, gram_of, inverse, take_rows
+from miwols._numerics.rank import decompose, in_use
+from miwols._typing import Array, Matrix
 
 _MAX_STEPS = 100
 # The rows looked at before deciding whether a shortcut is worth a full pass.
@@ -35,7 +36,7 @@ class Maximum:
     basis: Basis
     coef: Array
     eta: Array
-    covariance: Array
+    covariance: Matrix
     separated: Array
 
 
@@ -62,19 +63,18 @@ def maximise(
     return Maximum(nothing, np.zeros(0), offset, np.eye(0), separated)
 
 
-def _one_sided(matrix: Array, edge: Array) -> Array:
+def _one_sided(matrix: Matrix, edge: Array) -> Array:
     """
     Mark the rows that one column separates by itself, as a rare level's dummy does.
 
     Newton's method would find them too, but in twenty steps.
     """
-    found = np.zeros(len(edge), dtype=bool)
-    head = matrix[:_SCREEN].T * edge[:_SCREEN]
-    for i in np.flatnonzero(head.min(axis=1) * head.max(axis=1) >= 0):
-        signed = matrix[:, i] * edge
-        if signed.min() * signed.max() >= 0 and not matrix[edge == 0, i].any():
-            found |= signed != 0
-    return found
+    for rows in slice(_SCREEN), slice(None):
+        signs, own = entrywise(np.sign, matrix[rows]), edge[rows]
+        matrix = matrix[:, np.abs(own @ signs) == np.ones(len(own)) @ abs(signs)]
+        if not matrix.shape[1]:
+            return np.zeros(len(edge), dtype=bool)
+    return in_use(matrix)
 
 
 def _start(
@@ -87,9 +87,10 @@ def _start(
     """
     matrix, coef = basis.matrix, np.zeros(basis.matrix.shape[1])
     if (guess := family.guess(y)) is not None:
-        coef = np.linalg.solve(matrix.T @ matrix, (guess - offset) @ matrix)
+        bread = inverse(gram_of(matrix))
+        coef = coef if bread is None else bread @ ((guess - offset) @ matrix)
     cold = coef, offset + matrix @ coef if coef.any() else offset
-    if len(y) < 8 * _SCREEN:
+    if len(y) < max(8 * _SCREEN, 400 * len(coef)):
         return cold
     # Equal rows have equal projections. Should others too, only time is lost.
     keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y + offset
@@ -131,7 +132,7 @@ def _newton(
         covariance = inverse(cross(matrix, weights * variance, matrix))
         if covariance is None:
             break
-        score = matrix.T @ (weights * resid)
+        score = (weights * resid) @ matrix
         step = covariance @ score
         change = matrix @ step
         largest, gain = np.abs(change).max(), score @ step / total
@@ -161,8 +162,8 @@ def _step_length(
     return length
 
 
-def _separated(matrix: Array, suspects: Array) -> Array:
+def _separated(matrix: Matrix, suspects: Array) -> Array:
     """Confirm the suspects that have a direction of the design to themselves."""
-    null = decompose(matrix[~suspects]).null_space
-    is_off = np.abs(matrix @ null) > 1e-8 * (np.abs(matrix) @ np.abs(null))
-    return suspects & is_off.any(axis=1)
+    found = suspects.copy()
+    found[suspects] = in_use(decompose(matrix[~suspects]).along_null(matrix[suspects]))
+    return found

@@ -251,6 +251,7 @@ class Hazard:
     def influence(self, source: "_Before", slope: Array, matrix: Array) -> Influence:
         """Give the influence on the sum of ``slope * source.total * matrix``."""
         (_, risk, covariance), slots = self._fit, self._slots
+        matrix = np.asarray(matrix)  # Risk sets mix all the rows, so codes do not help.
         # What a jump at each time does to the sum, through those who outlast it.
         by_rows = self._by_rows if matrix is self.design else matrix
         each = slots.from_then(source.slot, slope * risk.relative, by_rows)

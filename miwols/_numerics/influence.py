@@ -13,8 +13,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from miwols._numerics.linalg import row_blocks, row_products, slices, times
-from miwols._typing import Array
+from miwols._numerics.coded import Coded
+from miwols._numerics.dense import row_blocks, times
+from miwols._numerics.linalg import beside, product, row_products, slices, take_rows
+from miwols._numerics.wide import block, full, identity
+from miwols._typing import Array, Matrix
 
 Kind = Literal["outcome", "propensity", "average"]
 # A row with less than this left of 1 - leverage is fitted exactly.
@@ -25,7 +28,7 @@ class Scaled(NamedTuple):
     """A matrix with each row multiplied by a number, not yet multiplied out."""
 
     scale: Array
-    matrix: Array
+    matrix: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Residuals:
     kind: Kind
     values: Array
     x: Sequence[Scaled]
-    bread: Array
+    bread: Matrix
     w: Sequence[Scaled]
     variance: Array | None = None
 
@@ -55,7 +58,7 @@ class Residuals:
     @cached_property
     def slack(self) -> Array:
         """One minus the leverage, which G-estimation can take just past 1."""
-        parts = slices(block.matrix.shape[1] for block in self.x)
+        parts = slices(x.matrix.shape[1] for x in self.x)
         leverage = sum(
             x.scale * w.scale * row_products(x.matrix, self.bread[i, j], w.matrix)
             for x, i in zip(self.x, parts, strict=True)
@@ -69,15 +72,18 @@ class Residuals:
         variance = self.x[0].scale if self.variance is None else self.variance
         return np.sqrt(np.maximum(variance, 1e-100))
 
+    def sides(self, left: Any = 1.0, right: Any = 1.0) -> tuple[Matrix, Matrix]:
+        """Give X and W in units of the noise, with their rows scaled further."""
+        left, right = left / self.noise, times(self.noise, right)
+        return (
+            beside([(scale * left, matrix) for scale, matrix in self.x]),
+            beside([(scale * right, matrix) for scale, matrix in self.w]),
+        )
+
     def hat_factors(self) -> tuple[Array, Array]:
         """Give x and w, with ``x @ w.T`` the hat matrix in units of the noise."""
-        x = [
-            matrix * np.reshape(scale / self.noise, (-1, 1)) for scale, matrix in self.x
-        ]
-        w = [
-            matrix * np.reshape(scale * self.noise, (-1, 1)) for scale, matrix in self.w
-        ]
-        return np.hstack(x), np.hstack(w) @ self.bread.T
+        x, w = map(np.asarray, self.sides())
+        return x, w @ full(self.bread).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +92,14 @@ class Scores:
 
     residuals: Residuals
     scale: Array
-    matrix: Array
+    matrix: Matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
     """A sum of scores, each times a matrix with one column per estimate."""
 
-    loadings: Mapping[Scores, Array] = field(default_factory=dict)
+    loadings: Mapping[Scores, Matrix] = field(default_factory=dict)
 
     @classmethod
     def of_mean(cls, kind: Kind, centred: Array, shares: Array) -> "Influence":
@@ -107,13 +113,13 @@ class Influence:
     def width(self) -> int:
         return int(next(iter(self.loadings.values())).shape[1])
 
-    def __matmul__(self, contrasts: Array) -> "Influence":
+    def __matmul__(self, contrasts: Matrix) -> "Influence":
         return Influence({s: load @ contrasts for s, load in self.loadings.items()})
 
     def __add__(self, other: "Influence") -> "Influence":
         total = dict(self.loadings)
         for scores, loading in other.loadings.items():
-            total[scores] = total.get(scores, 0) + loading
+            total[scores] = total[scores] + loading if scores in total else loading
         return Influence(total)
 
     def where(self, keep: Callable[[Residuals], bool]) -> "Influence":
@@ -126,24 +132,42 @@ class Influence:
             parts.setdefault(scores.residuals, {})[scores] = loading
         return {residuals: Influence(own) for residuals, own in parts.items()}
 
-    def blocks(self, values: Callable[[Residuals], Array | float]) -> Iterator[Array]:
-        """Yield the rows' influence in blocks, with these values as the residuals."""
+    @property
+    def is_coded(self) -> bool:
+        return any(isinstance(scores.matrix, Coded) for scores in self.loadings)
+
+    def factored(self, values: Callable[[Residuals], Array]) -> tuple[Matrix, Matrix]:
+        """Give the scores side by side, with these residuals, and their loading."""
+        scores = [(s.scale * values(s.residuals), s.matrix) for s in self.loadings]
+        return beside(scores), block([[v] for v in self.loadings.values()])
+
+    def blocks(
+        self, values: Callable[[Residuals], Array | float]
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield blocks of rows and their influence, with these as the residuals."""
         terms = [
-            (scores.matrix, times(scores.scale, values(scores.residuals)), loading)
+            (
+                scores.matrix,
+                times(scores.scale, values(scores.residuals)),
+                full(loading),
+            )
             for scores, loading in self.loadings.items()
         ]
-        loadings = np.vstack(list(self.loadings.values()))
-        parts = slices(map(len, self.loadings.values()))
-        for rows in row_blocks(len(terms[0][0])):
-            if 4 * self.width < len(
-                loadings
-            ):  # Few estimates: narrow first, then scale.
-                yield np.transpose(sum(v.T @ m[rows].T * s[rows] for m, s, v in terms))
-                continue
+        loadings = np.vstack([loading for *_, loading in terms])
+        parts, size = slices(map(len, self.loadings.values())), len(terms[0][0])
+        if self.is_coded or 4 * self.width < len(loadings):  # Narrow first, then scale.
+            for rows in row_blocks(size, self.width):
+                each = (product(m[rows], v).T * s[rows] for m, s, v in terms)
+                yield rows, np.transpose(sum(each))
+            return
+        for rows in row_blocks(size):
             scaled = np.empty((len(loadings), len(terms[0][1][rows])))
             for (matrix, scale, _), part in zip(terms, parts, strict=True):
                 np.multiply(matrix[rows].T, scale[rows], out=scaled[part])
-            yield (loadings.T @ scaled).T
+            yield rows, (loadings.T @ scaled).T
+
+    def by_row(self, values: Callable[[Residuals], Array | float]) -> Array:
+        return np.vstack([own for _, own in self.blocks(values)])
 
     def spread(self, member: Array) -> "Influence":
         """Place influence from a subset of rows among all rows, given its mask."""
@@ -154,13 +178,16 @@ class Influence:
             return out
 
         def moved(old: Residuals, own: Influence) -> Scores:
-            x, w = ([Scaled(*map(padded, s)) for s in side] for side in (old.x, old.w))
+            x, w = (
+                [Scaled(padded(scale), take_rows(m, nearest)) for scale, m in side]
+                for side in (old.x, old.w)
+            )
             new = Residuals(old.kind, padded(old.values), x, old.bread, w)
-            matrix = padded(np.vstack(list(own.blocks(lambda _: 1.0))))
+            matrix = padded(own.by_row(lambda _: 1.0))
             return Scores(new, np.ones(len(member)), matrix)
 
-        identity = np.eye(self.width)
-        return Influence({moved(*item): identity for item in self.by_model().items()})
+        nearest, unit = np.cumsum(member) - 1, np.eye(self.width)
+        return Influence({moved(*item): unit for item in self.by_model().items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,11 +203,11 @@ class Statistic:
 
         def influence() -> Influence:
             places = zip(parts, slices(len(part.value) for part in parts), strict=True)
-            identity = np.eye(len(value))
-            return sum((p.influence() @ identity[at] for p, at in places), Influence())
+            every = identity(len(value))
+            return sum((p.influence() @ every[at] for p, at in places), Influence())
 
         return cls(value, influence)
 
-    def mapped(self, value: Array, gradient: Array) -> "Statistic":
+    def mapped(self, value: Array, gradient: Matrix) -> "Statistic":
         """Give functions of these estimates; `gradient` has a column for each."""
         return Statistic(value, lambda: self.influence() @ gradient)

@@ -1,5 +1,5 @@
 """
-Linear algebra on tall matrices, a block of rows at a time.
+Linear algebra on designs, whether arrays or `Coded`, and on their Gram matrices.
 
 Gram matrices are fast but square the condition number. So each is checked, and QR
 takes over where it would lose too many digits.
@@ -7,25 +7,20 @@ Only NumPy is used: SciPy ships its own BLAS, and their threads slow each other 
 """
 
 import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from miwols._typing import Array
+from miwols._numerics import dense
+from miwols._numerics.coded import Coded
+from miwols._numerics.dense import row_blocks, times
+from miwols._numerics.wide import Wide, bordered, full, settled, sparse
+from miwols._typing import Array, Matrix
 
-# Small enough for a weighted copy of a block to stay in the processor's cache.
-_BLOCK_ROWS = 4096
 # A scaled Gram matrix is trusted down to this eigenvalue: it then keeps 10 digits.
 _SAFE = 1e-6
-# A column is redundant if this share of its length, or less, is new.
-_RANK_TOLERANCE = 1e-11
-
-
-def row_blocks(rows: int) -> Iterator[slice]:
-    return (slice(i, i + _BLOCK_ROWS) for i in range(0, rows, _BLOCK_ROWS))
 
 
 def slices(widths: Iterable[int]) -> list[slice]:
@@ -34,53 +29,110 @@ def slices(widths: Iterable[int]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
-def times(first: Any, second: Any) -> Any:
-    """Multiply, without a pass over the rows where one side is the number 1."""
-    if isinstance(second, float) and second == 1:
-        return first
-    return second if isinstance(first, float) and first == 1 else first * second
+def beside(parts: Sequence[tuple[Any, Matrix]]) -> Matrix:
+    """Set scaled matrices side by side. The result is coded if any of them is."""
+    if not any(isinstance(matrix, Coded) for _, matrix in parts):
+        return np.vstack([times(matrix.T, scale) for scale, matrix in parts]).T
+    places = slices(matrix.shape[1] for _, matrix in parts)
+    blocks = [
+        replace(own, columns=own.columns + at.start, scale=times(own.scale, scale))
+        for (scale, matrix), at in zip(parts, places, strict=True)
+        for own in Coded.of(matrix).blocks
+    ]
+    return Coded(blocks, (len(parts[0][1]), places[-1].stop))
 
 
-def cross(left: Array, weights: Array, right: Array) -> Array:
+def cross(left: Matrix, weights: Array, right: Matrix) -> Matrix:
     """Compute ``left.T @ diag(weights) @ right`` without a full-size copy."""
-    if right.shape[1] < left.shape[1]:
-        return cross(right, weights, left).T
-    if left.shape[1] == 1:
-        return (left.T * weights) @ right
-    total = np.zeros((left.shape[1], right.shape[1]))
-    # NumPy computes only half of a matrix times its own transpose.
-    is_symmetric = left is right and weights.min() >= 0
-    scale = np.sqrt(weights) if is_symmetric else weights
-    for rows in row_blocks(len(left)):
-        scaled = left[rows].T * scale[rows]
-        total += scaled @ (scaled.T if is_symmetric else right[rows])
-    return total
+    if isinstance(left, Coded) or isinstance(right, Coded):
+        return Coded.of(left).cross(weights, Coded.of(right))
+    return dense.cross(left, weights, right)
 
 
-def row_products(left: Array, middle: Array, right: Array) -> Array:
+def gram_of(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, Coded):
+        return matrix.cross(np.ones(len(matrix)), matrix)
+    return matrix.T @ matrix
+
+
+def totals(groups: Array, size: int, matrix: Matrix) -> Matrix:
+    """Add up the rows of each numbered group."""
+    if isinstance(matrix, Coded):
+        return cross(Coded.of_groups(groups, size), np.ones(len(groups)), matrix)
+    members = sparse(1.0, groups, np.arange(len(groups)), (size, len(groups)))
+    return (Wide.of(members) if isinstance(matrix, Wide) else members) @ matrix
+
+
+def product(matrix: Matrix, coef: Matrix) -> Array:
+    """Multiply, keeping each column of an array's result contiguous."""
+    return matrix @ coef if isinstance(matrix, Coded) else (coef.T @ matrix.T).T
+
+
+def entrywise(function: Callable[[Any], Any], matrix: Matrix) -> Matrix:
+    """Apply a function that keeps 0, 1 and products, as the sign does."""
+    return matrix.entrywise(function) if isinstance(matrix, Coded) else function(matrix)
+
+
+def row_products(left: Matrix, middle: Matrix, right: Matrix) -> Array:
     """Compute the diagonal of ``left @ middle @ right.T``."""
     if right.shape[1] > left.shape[1]:
         return row_products(right, middle.T, left)
-    out = np.empty(len(left))
+    out, middle = np.empty(len(left)), settled(middle)
+    is_split = isinstance(middle, Wide) and isinstance(right, Coded)
     for rows in row_blocks(len(left)):
-        out[rows] = np.einsum("ji,ji->i", middle.T @ left[rows].T, right[rows].T)
+        x, w = left[rows], right[rows]
+        if is_split:
+            out[rows] = np.einsum("ij,ij->i", x @ middle.left, w @ middle.right.T)
+            own = (Coded.of(x).tocsr() @ middle.sparse).multiply(w.tocsr())
+            out[rows] += own @ np.ones(own.shape[1])
+        else:
+            out[rows] = np.einsum("ji,ji->i", product(x, middle).T, np.asarray(w).T)
     return out
 
 
-def column_norms(matrix: Array) -> Array:
+def column_norms(matrix: Matrix) -> Array:
+    if isinstance(matrix, Coded):
+        return np.sqrt(np.ones(len(matrix)) @ matrix.entrywise(np.square))
+    if isinstance(matrix, Wide):
+        own = matrix.sparse.multiply(matrix.sparse).T @ np.ones(len(matrix))
+        own += 2 * np.einsum("ji,ij->j", matrix.sparse.T @ matrix.left, matrix.right)
+        low = column_norms(triangular(matrix.left) @ matrix.right)
+        return np.sqrt(np.maximum(own + low**2, 0))
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
-def take_rows(matrix: Array, rows: Array) -> Array:
+def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     """Select rows by position, keeping each column contiguous."""
-    return matrix.T.take(rows, axis=1).T
+    return matrix[rows] if isinstance(matrix, Coded) else dense.take_rows(matrix, rows)
 
 
-def inverse(matrix: Array, max_condition: float = 1e14) -> Array | None:
-    """Invert after scaling to a unit diagonal; None if nearly singular."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    if not scale.all():
+def _diagonal_part(matrix: Matrix) -> tuple[Array, Array] | None:
+    """Find the positions of a wide matrix whose own block is diagonal, and the rest."""
+    if not isinstance(matrix, Wide) or (found := bordered(matrix)) is None:
         return None
+    return found if matrix.sparse.count_nonzero() == len(found[0]) else None
+
+
+def inverse(matrix: Matrix, max_condition: float = 1e14) -> Matrix | None:
+    """Invert after scaling to a unit diagonal; None if nearly singular."""
+    diagonal = matrix.diagonal()
+    if not diagonal.all():
+        return None
+    if (parts := _diagonal_part(matrix)) is None:
+        return _inverse(full(matrix), diagonal, max_condition)
+    levels, border = parts
+    tall, flat = full(matrix[:, border]), full(matrix[border])
+    left, right = -tall / diagonal[:, None], -flat / diagonal
+    left[border] = right[:, border] = np.eye(len(border))
+    # Schur's complement: what the levels leave of the border.
+    if (rest := _inverse(flat @ left, diagonal[border], max_condition)) is None:
+        return None
+    own = sparse(1 / diagonal[levels], levels, levels, matrix.shape)
+    return settled(Wide(own, left @ rest, right))
+
+
+def _inverse(matrix: Array, diagonal: Array, max_condition: float) -> Array | None:
+    scale = np.sqrt(np.abs(diagonal))
     scales = scale * scale[:, None]
     try:
         scaled = np.linalg.inv(matrix / scales)
@@ -89,20 +141,33 @@ def inverse(matrix: Array, max_condition: float = 1e14) -> Array | None:
     return scaled / scales if np.abs(scaled).max(initial=0) < max_condition else None
 
 
-def generalised_inverse(gram: Array) -> Array:
-    """Invert a Gram matrix in the directions that it has, whatever their scale."""
-    scale = np.sqrt(np.maximum(gram.diagonal(), 0))
+def _axes(gram: Array, diagonal: Array, least: float) -> tuple[Array, Array, Array]:
+    """Give a scale, and the eigenvalues past `least` and their vectors under it."""
+    scale = np.sqrt(np.maximum(diagonal, 0))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
-    axes = vectors[:, values > 1e-12] / scale[:, None]
-    return axes / values[values > 1e-12] @ axes.T
+    return scale[:, None], values[values > least], vectors[:, values > least]
 
 
-def _is_safe(gram: Array) -> bool:
+def generalised_inverse(gram: Matrix) -> Array:
+    """Invert a Gram matrix in the directions that it has, whatever their scale."""
+    scale, values, vectors = _axes(np.asarray(gram), gram.diagonal(), 1e-12)
+    return vectors / scale / values @ (vectors / scale).T
+
+
+def is_safe(gram: Matrix) -> bool:
     """Tell whether a Gram matrix can be factored with little loss of precision."""
-    scale = np.sqrt(gram.diagonal())
-    if not scale.all():
+    diagonal = gram.diagonal()
+    if not diagonal.all():
         return False
+    if (parts := _diagonal_part(gram)) is None:
+        gram = full(gram)
+    else:
+        levels, border = parts
+        tall = full(gram[:, border])
+        shared = tall[levels].T / diagonal[levels] @ tall[levels]
+        gram, diagonal = tall[border] - shared / (1 - _SAFE), diagonal[border]
+    scale = np.sqrt(diagonal)
     try:
         # This factors only if every eigenvalue is above the threshold.
         np.linalg.cholesky(gram / scale / scale[:, None] - _SAFE * np.eye(len(gram)))
@@ -116,7 +181,7 @@ def triangular(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _qr_root(blocks: Iterable[Array], width: int) -> Array:
+def qr_root(blocks: Iterable[Array], width: int) -> Array:
     root = np.zeros((width, width))
     for block in blocks:
         root = triangular(np.vstack([root, block]))
@@ -128,67 +193,41 @@ def gram_root(blocks: Callable[[], Iterable[Array]], width: int) -> Array:
     gram = np.zeros((width, width))
     for block in blocks():
         gram += block.T @ block
-    return np.linalg.cholesky(gram).T if _is_safe(gram) else _qr_root(blocks(), width)
+    return np.linalg.cholesky(gram).T if is_safe(gram) else qr_root(blocks(), width)
 
 
-@dataclass(frozen=True, eq=False)
-class Decomposition:
-    """
-    Which columns of a matrix are independent, each list in the matrix's order.
+def root_from_gram(gram: Matrix) -> Matrix:
+    """Find R with ``R.T @ R = gram``, which is 0 along what is only rounding error."""
+    diagonal = gram.diagonal()
+    if not isinstance(gram, Wide) or (rounds := _rounds(gram)) is None:
+        scale, values, vectors = _axes(full(gram), diagonal, 1e-13)
+        return (vectors * scale * np.sqrt(values)).T
+    # Cholesky's method, on many levels at once.
+    border = np.flatnonzero(rounds < 0)
+    inner, tall = gram.sparse, full(gram[:, border])
+    size, parts, sides = len(diagonal), 0, np.zeros((len(diagonal), len(border)))
+    for turn in range(rounds.max() + 1):
+        pivots = inner.diagonal()
+        own = np.flatnonzero((rounds == turn) & (pivots > 1e-13 * diagonal))
+        scale = sparse(pivots[own] ** -0.5, own, own, (size, size))
+        rows, side = scale @ inner, scale @ tall
+        inner, tall = inner - rows.T @ rows, tall - rows.T @ side
+        tall[border] -= side.T @ side
+        parts, sides = rows + parts, sides + side
+    scale, values, vectors = _axes(tall[border], diagonal[border], 1e-13)
+    sides[border[: len(values)]] = (vectors * scale * np.sqrt(values)).T
+    return Wide(parts, sides, 1.0 * (border[:, None] == np.arange(size)))
 
-    ``matrix[:, omitted]`` equals ``matrix[:, kept] @ aliases``. `root` is the
-    triangular factor of the kept columns if they need orthonormalising.
-    """
 
-    kept: Array
-    omitted: Array
-    aliases: Array
-    root: Array | None
+def _rounds(gram: Wide) -> Array | None:
+    """Count off the levels that meet each other, if they are few. The border is -1."""
+    from scipy.sparse.csgraph import connected_components  # Slow to import.
 
-    @property
-    def null_space(self) -> Array:
-        null = np.zeros((len(self.kept) + len(self.omitted), len(self.omitted)))
-        null[self.kept] = -self.aliases
-        null[self.omitted] = np.eye(len(self.omitted))
-        return null
-
-
-def decompose(
-    matrix: Array, order: Sequence[int] | None = None, rounding: Array | None = None
-) -> Decomposition:
-    """
-    Keep each column that adds to those before it, taken in the given order.
-
-    Column i of `rounding` has the relative errors to allow in judging column i.
-    """
-    width = matrix.shape[1]
-    gram = matrix.T @ matrix
-    is_kept = gram.diagonal() > 0
-    if _is_safe(gram[is_kept][:, is_kept]):
-        kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
-        return Decomposition(kept, omitted, np.zeros((len(kept), len(omitted))), None)
-
-    root = _qr_root((matrix[rows] for rows in row_blocks(len(matrix))), width)
-    norms = np.sqrt(gram.diagonal())
-    spanned, rank = np.zeros((width, width)), 0
-    chosen: list[int] = []
-    for i in range(width) if order is None else order:
-        new, found = root[:, i], spanned[:rank]
-        for _ in range(2):  # A second pass removes the rounding error of the first.
-            new = new - found @ new @ found
-        length = math.sqrt(new @ new)
-        is_kept[i] = length > _RANK_TOLERANCE * norms[i]
-        if is_kept[i] and rounding is not None and length < 1e-3 * norms[i]:
-            weights = np.linalg.lstsq(root[:, chosen], root[:, i], rcond=None)[0]
-            errors = rounding[:, i] * norms
-            is_kept[i] = length > errors[i] + np.abs(weights) @ errors[chosen]
-        if is_kept[i]:
-            chosen.append(i)
-            spanned[rank], rank = new / length, rank + 1
-    kept, omitted = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
-    q, kept_root = np.linalg.qr(root[:, kept])
-    aliases = np.linalg.solve(kept_root, q.T @ root[:, omitted])
-    small = 1e-9 if rounding is None else 1e-7
-    aliases[np.abs(aliases) * norms[kept, None] <= small * norms[omitted]] = 0
-    is_safe = _is_safe(gram[is_kept][:, is_kept])
-    return Decomposition(kept, omitted, aliases, None if is_safe else kept_root)
+    if (parts := bordered(gram)) is None:
+        return None
+    labels = connected_components(gram.sparse != 0, directed=False)[1]
+    order, rounds = np.argsort(labels, kind="stable"), np.empty(len(labels), int)
+    rounds[order] = np.arange(len(order)) - np.searchsorted(*(labels[order],) * 2)
+    # A level that no row reaches has nothing to factor.
+    rounds[parts[1][gram.diagonal()[parts[1]] != 0]] = -1
+    return rounds if rounds.max() < 16 else None

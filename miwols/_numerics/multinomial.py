@@ -10,15 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from miwols._limits import check_full
 from miwols._numerics.glm import ConvergenceError
 from miwols._numerics.linalg import (
     column_norms,
     cross,
     generalised_inverse,
+    gram_of,
+    product,
     slices,
     take_rows,
 )
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 
 _MAX_STEPS, _MANY_ROWS = 200, 16_384
 
@@ -36,7 +39,7 @@ class Limit:
 class Likelihood:
     """The data of a model. Only the cells marked `possible`, if given, can occur."""
 
-    matrix: Array
+    matrix: Matrix
     y: Array
     weights: Array
     possible: Array | None = None
@@ -47,11 +50,12 @@ class Likelihood:
     def information(self, p: Array) -> Array:
         x, others = self.matrix, range(1, len(p))
         parts = dict(zip(others, slices(x.shape[1] for _ in others), strict=True))
+        check_full(0, x.shape[1])
         out = np.empty((x.shape[1] * len(others),) * 2)
         for j, k in itertools.combinations_with_replacement(others, 2):
             share = 1 - p[j] if j == k else p[k]
-            block = cross(x, self.weights * p[j] * share, x) * (1 if j == k else -1)
-            out[parts[j], parts[k]] = out[parts[k], parts[j]] = block
+            own = cross(x, self.weights * p[j] * share, x) * (1 if j == k else -1)
+            out[parts[j], parts[k]] = out[parts[k], parts[j]] = np.asarray(own)
         return out
 
     def climb(
@@ -63,7 +67,7 @@ class Likelihood:
         The last step is shorter than `tolerance`, in squared standard errors.
         """
         coef, covariance = start or self._start()
-        eta, last = coef @ self.matrix.T, np.inf
+        eta, last = _linear(self.matrix, coef), np.inf
         p = _softmax(eta, self.possible)
         for _ in range(_MAX_STEPS):
             score = (((self.y[1:] - p[1:]) * self.weights) @ self.matrix).ravel()
@@ -74,7 +78,7 @@ class Likelihood:
                     self.information(p + 1e-8 * (self.y - p))
                 )
             step = (covariance @ score).reshape(coef.shape)
-            last, change = score @ step.ravel(), step @ self.matrix.T
+            last, change = score @ step.ravel(), _linear(self.matrix, step)
             length, p = self._stepped(eta, change, p, last)
             coef, eta = coef + length * step, eta + length * change
             if last < tolerance:
@@ -104,14 +108,14 @@ class Likelihood:
         size = np.tile(1 / column_norms(self.matrix), len(self.y) - 1)
         direction = null @ (size * np.sin(np.arange(1, len(gram) + 1) ** 2))
         moves = np.zeros(self.y.shape)
-        moves[1:] = direction.reshape(len(self.y) - 1, -1) @ self.matrix.T
+        moves[1:] = _linear(self.matrix, direction.reshape(len(self.y) - 1, -1))
         gaps = np.abs(moves - (moves * self.y).sum(axis=0))
         return cells & (gaps > 1e-6 / np.sqrt(len(self.weights)))
 
     def _start(self) -> tuple[Array, Array]:
         """Start from the levels' shares, or a large fit from every eighth row."""
         x, shares = self.matrix, np.maximum(self.y @ self.weights, 1e-3)
-        constant = generalised_inverse(x.T @ x) @ x.sum(axis=0)
+        constant = generalised_inverse(gram_of(x)) @ (np.ones(len(x)) @ x)
         cold = np.outer(np.log(shares[1:] / shares[0]), constant), np.eye(0)
         if len(self.weights) < _MANY_ROWS:
             return cold
@@ -122,7 +126,7 @@ class Likelihood:
         coef, covariance = few.climb(1e-3)
         # The small fit may have missed a rare level, or separated one.
         is_whole = np.linalg.matrix_rank(covariance, hermitian=True) == len(covariance)
-        is_near = is_whole and np.abs(coef @ self.matrix.T).max() < 8
+        is_near = is_whole and np.abs(_linear(x, coef)).max() < 8
         return (coef, covariance / 8) if is_near else cold
 
     def _stepped(
@@ -152,8 +156,12 @@ def smoothed(codes: Array, levels: int, extra: float = 1.0) -> Array:
     )
 
 
-def probabilities(matrix: Array, coef: Array, possible: Array | None = None) -> Array:
-    return _softmax(coef @ matrix.T, possible)
+def probabilities(matrix: Matrix, coef: Array, possible: Array | None = None) -> Array:
+    return _softmax(_linear(matrix, coef), possible)
+
+
+def _linear(matrix: Matrix, coef: Array) -> Array:
+    return np.ascontiguousarray(product(matrix, coef.T).T)
 
 
 def _softmax(others: Array, possible: Array | None) -> Array:

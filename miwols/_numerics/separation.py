@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from miwols._numerics.basis import Basis
+from miwols._numerics.coded import Coded
 from miwols._numerics.families import Bounded
 from miwols._numerics.glm import LIMIT, ConvergenceError, maximise
-from miwols._numerics.linalg import decompose, slices, take_rows
-from miwols._typing import Array
+from miwols._numerics.linalg import beside, gram_of, inverse, slices, take_rows
+from miwols._numerics.rank import decompose, in_use
+from miwols._typing import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +48,13 @@ def start_at_maximum(
     coef, separated[rows] = _fit(family, first, y[rows], weights[rows], offset[rows])
     informs = ~weightless
     if weightless.any():
-        rows, null = np.flatnonzero(weightless), decompose(first.design).null_space
-        own, known = _exact_product(design[rows], null), design[rows] @ coef
-        is_open = np.flatnonzero(own.any(axis=1) & (np.abs(known) < LIMIT / 2))
+        rows, rank = np.flatnonzero(weightless), decompose(first.design)
+        own, known = rank.along_null(design[rows]), design[rows] @ coef
+        is_open = np.flatnonzero(in_use(own) & (np.abs(known) < LIMIT / 2))
         if len(rows := rows[is_open]):
             data = y[rows], np.ones(len(rows)), offset[rows] + known[is_open]
             extra, separated[rows] = _fit(family, Basis.of(own[is_open]), *data)
-            coef = coef + null @ extra
+            coef = coef + rank.null_space @ extra
             informs[rows] = True
     parts = slices(basis.design.shape[1] for basis in bases)
     if separated.any() or not whole.identified.all():
@@ -60,12 +62,12 @@ def start_at_maximum(
     return Start([coef[part] for part in parts], bases, separated)
 
 
-def narrowed_to(bases: Sequence[Basis], design: Array, member: Array) -> list[Basis]:
+def narrowed_to(bases: Sequence[Basis], design: Matrix, member: Array) -> list[Basis]:
     """Keep the columns that some rows inform. `design` has the bases side by side."""
     rows = np.flatnonzero(member)
     found = decompose(take_rows(design, rows))
     is_kept = np.isin(np.arange(design.shape[1]), found.kept)
-    is_finite = np.count_nonzero(found.null_space, axis=1) == 0
+    is_finite = ~found.involved
     parts = zip(bases, slices(basis.design.shape[1] for basis in bases), strict=True)
     return [basis.narrowed(rows, is_kept[at], is_finite[at]) for basis, at in parts]
 
@@ -78,31 +80,30 @@ def _fit(
     coef, separated = found.basis.transform @ found.coef, found.separated
     if not separated.any():
         return coef, separated
-    null = decompose(basis.design[~separated]).null_space
-    edge = family.edge(y[separated])
-    margins = edge[:, None] * _exact_product(basis.design[separated], null)
+    rank, edge = decompose(basis.design[~separated]), family.edge(y[separated])
+    margins = beside([(edge, rank.along_null(basis.design[separated]))])
     direction = _outwards(margins)
     eta = found.eta[separated] - np.log(family.unit(y))
     length = np.max((LIMIT - edge * eta) / (margins @ direction))
-    return coef + max(length, 0) * (null @ direction), separated
+    return coef + max(length, 0) * (rank.null_space @ direction), separated
 
 
-def _exact_product(design: Array, null: Array) -> Array:
-    """Multiply, with 0 where only rounding error is left."""
-    product = design @ null
-    return product * (np.abs(product) > 1e-8 * (np.abs(design) @ np.abs(null)))
-
-
-def _outwards(margins: Array) -> Array:
+def _outwards(margins: Matrix) -> Array:
     """Find a direction that raises every row's margin."""
-    direction = np.linalg.lstsq(margins, np.ones(len(margins)), rcond=None)[0]
+    ones = np.ones(len(margins))
+    if isinstance(margins, Coded):
+        least = Basis.of(margins)
+        bread = inverse(gram_of(least.matrix))
+        direction = least.transform @ (bread @ (ones @ least.matrix))
+    else:
+        direction = np.linalg.lstsq(margins, ones, rcond=None)[0]
     if (margins @ direction).min() > 0.2:
         return direction
     from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
-    distinct = np.unique(margins, axis=0)
-    ones = np.ones(len(distinct))
-    found = linprog(ones @ distinct, -distinct, -ones, bounds=(None, None))
+    rows = margins.tocsr() if isinstance(margins, Coded) else np.unique(margins, axis=0)
+    ones = np.ones(rows.shape[0])
+    found = linprog(rows.T @ ones, -rows, -ones, bounds=(None, None))
     if not found.success:
         raise ConvergenceError
     return found.x

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -31,13 +32,20 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     def __init__(self, model: Any, fit: Fit) -> None:
         self._fit, self._spec = fit, fit.spec
         self._names = pd.Index(fit.param_names)
-        cov = pd.DataFrame(fit.params.covariance, self._names, self._names)
-        if fit.params.blank is not None:
-            cov.iloc[fit.params.blank], cov.iloc[:, fit.params.blank] = np.nan, np.nan
-        super().__init__(model, self._series(fit.params.value), cov)
+        super().__init__(model, self._series(fit.params.value))
+        del self.normalized_cov_params
         self.cov_type, self.cov_kwds = fit.covariance.name, fit.covariance.facts
         self.nobs, width = self._spec.shape
         self.df_model, self.df_resid = width - model.k_constant, self.nobs - width
+
+    @cached_property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients, which is large if a factor is."""
+        params = self._fit.params
+        covariance = params.covariance
+        if params.blank is not None:
+            covariance[params.blank], covariance[:, params.blank] = np.nan, np.nan
+        return pd.DataFrame(covariance, self._names, self._names, copy=False)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._names, copy=True)

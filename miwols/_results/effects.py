@@ -17,7 +17,7 @@ from miwols._estimators.dose import best_dose
 from miwols._inference.conditional import effects_at
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.fit import Fit
-from miwols._numerics.linalg import decompose
+from miwols._numerics.rank import decompose
 from miwols._results.coefficients import CoefficientResults, joint_test
 from miwols._study.treatment import Dose
 from miwols._typing import Array
@@ -93,7 +93,11 @@ class EffectResults(CoefficientResults):
         treatment = self._spec.treatment
 
         def effects(fit: Fit) -> Array:
-            design = fit.spec.blip.matrix if new is None else fit.spec.blip.on(new)
+            design = (
+                fit.spec.blip.matrix
+                if new is None
+                else np.asarray(fit.spec.blip.on(new))
+            )
             return fit.blip.value.reshape(len(treatment.labels), -1) @ design.T
 
         gains = sign * self._fit.mean(effects)

@@ -21,8 +21,9 @@ from miwols._errors import MIWOLSError, Note
 from miwols._estimators.base import Estimator
 from miwols._estimators.registry import ESTIMATORS, LEARNED, regression
 from miwols._estimators.weightings import UserWeighting
-from miwols._formula.design import Design, build
+from miwols._formula.design import Design
 from miwols._formula.factors import Factor
+from miwols._formula.layout import lay_out
 from miwols._formula.parse import Expression
 from miwols._formula.terms import DesignColumn
 from miwols._inference.fit import Fit
@@ -31,6 +32,8 @@ from miwols._inference.support import support_of
 from miwols._learning.losses import losses_of
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import FAMILIES
+from miwols._numerics.linalg import column_norms
+from miwols._numerics.wide import Wide, sparse
 from miwols._saving.privacy import without_tables
 from miwols._study.outcome import Outcome
 from miwols._study.selection import Imputed, Selection
@@ -371,7 +374,9 @@ def _write_design(design: Design, places: dict[Factor, int]) -> Record:
             for c in columns
         ]
 
-    return {
+    # Only a large factor's dummies are written as their levels' positions.
+    is_compact = any(factor.is_large for factor in design.factors)
+    return ({"has_positions": True} if is_compact else {}) | {
         "columns": written(design.columns),
         "omitted": written(design.omitted),
         "aliases": design.aliases,
@@ -387,6 +392,7 @@ def _read_design(
     omitted: Any,
     aliases: Array,
     sizes: Array | None,
+    has_positions: bool = False,
 ) -> Design:
     def read(written: Any) -> tuple[DesignColumn, ...]:
         return tuple(
@@ -395,9 +401,9 @@ def _read_design(
         )
 
     kept = read(columns)
-    matrix = build(kept, rows)
+    matrix = lay_out(kept, rows)
     if sizes is None:
-        sizes = np.sqrt(np.mean(matrix**2, axis=0))
+        sizes = column_norms(matrix) / np.sqrt(rows)
     return Design(kept, read(omitted), aliases, sizes, Basis.of(matrix))
 
 
@@ -423,11 +429,12 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
     }
     for name in {"groups", "other_groups", "strata"} & covariance.keys():
         covariance[name] = _per_row(covariance[name], has_rows)
-    return {
+    wide = {k: _write_wide(v) for k, v in fit.spreads.items() if isinstance(v, Wide)}
+    return ({"wide_spreads": wide} if wide else {}) | {
         "cov_type": fit.covariance.key or fit.covariance.name,
         "covariance": covariance,
         "values": dict(fit.values),
-        "spreads": dict(fit.spreads),
+        "spreads": {k: v for k, v in fit.spreads.items() if k not in wide},
         "degrees": degrees,
         "notes": _write_notes(fit.notes),
         "recorded_weights": recorded,
@@ -446,13 +453,30 @@ def read_fit(
     degrees: dict[str, Array],
     notes: Any,
     recorded_weights: tuple[Array, Array] | None,
+    wide_spreads: dict[str, Record] | None = None,
 ) -> Fit:
+    spreads |= {k: _read_wide(**v) for k, v in (wide_spreads or {}).items()}
     kind = (COVARIANCES | VARIANTS)[cov_type]
     if recorded_weights and isinstance(estimator.weighting, UserWeighting):
         recorded = spec.problem.treatment, *recorded_weights
         estimator = regression(UserWeighting(estimator.weighting.function, recorded))
     chosen = kind(**covariance)
     return Fit(spec, estimator, chosen, values, spreads, degrees, _read_notes(notes))
+
+
+def _write_wide(root: Wide) -> Record:
+    own = root.sparse.tocoo()
+    return {
+        "entries": (own.data, own.row, own.col),
+        "left": root.left,
+        "right": root.right,
+    }
+
+
+def _read_wide(
+    *, entries: tuple[Array, Array, Array], left: Array, right: Array
+) -> Any:
+    return Wide(sparse(*entries, (len(left), right.shape[1])), left, right)
 
 
 def _write_notes(notes: Sequence[Note]) -> list[tuple[str, bool]]:

@@ -45,7 +45,7 @@ def censoring_model(
     outcome: Outcome, design: Design | None, z: Array, sample_weights: Array
 ) -> Censoring:
     if (times := outcome.times) is not None:
-        matrix = np.empty((len(z), 0)) if design is None else design.basis.matrix
+        matrix = np.empty((len(z), 0)) if design is None else design.basis.dense.matrix
         lost = ~is_known(times.time, times.status, times.horizon)
         hazard = Hazard(times.time, lost, z, sample_weights, matrix)
         return FollowUp(hazard, times.status, times.horizon)

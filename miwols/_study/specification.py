@@ -83,7 +83,7 @@ class Specification:
             model = self.treatment.model(weights, self.propensity.basis)
         elif self.known_propensity is not None:
             model = Known(z, weights, self.known_propensity)
-        outcome, bases = self.outcome, (self.free.basis, self.blip.basis)
+        outcome, bases = self.outcome, (self.free.basis, self.blip.basis.dense)
         problem = Problem(
             Fitted(outcome.values),
             outcome.family,

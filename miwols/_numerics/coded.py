@@ -1,0 +1,232 @@
+"""
+A design that keeps its categories as codes, in place of a dense column for each.
+
+A sum over rows then adds up the weights of each code, and works on a small table.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from miwols._limits import check_full
+from miwols._numerics import dense
+from miwols._numerics.dense import times
+from miwols._numerics.wide import Wide, full, settled, sparse
+from miwols._typing import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """
+    Some `columns` of a design, which are ``scale * table[codes]``.
+
+    With no codes, the table has every row. A sparse table is that of a large factor's
+    levels: each code has a 1 in at most one column.
+    """
+
+    columns: Array
+    table: Any
+    codes: Array | None = None
+    scale: Any = 1.0
+
+    @property
+    def is_levels(self) -> bool:
+        return scipy.sparse.issparse(self.table)
+
+    @cached_property
+    def by_rows(self) -> Array:
+        return np.ascontiguousarray(self.table)
+
+    def on(self, rows: Any) -> "Block":
+        scale = self.scale[rows] if np.ndim(self.scale) else self.scale
+        if self.codes is not None:
+            return Block(self.columns, self.table, self.codes[rows], scale)
+        return Block(self.columns, dense.take_rows(self.table, rows), None, scale)
+
+    def times(self, coef: Array) -> Array:
+        out = self.table @ coef
+        out = out if self.codes is None else out.take(self.codes, axis=0)
+        return times(out.T, self.scale).T
+
+    def sums(self, weights: Array) -> Array:
+        weights = times(weights, self.scale)
+        if self.codes is not None:
+            weights = np.bincount(self.codes, weights, self.table.shape[0])
+        return self.table.T @ weights
+
+    def cross(self, weights: Array, other: "Block") -> Any:
+        """Give ``self.T @ diag(weights) @ other``, sparse if both are levels."""
+        if self.codes is None and other.codes is not None:
+            return other.cross(weights, self).T
+        weights = times(times(weights, self.scale), other.scale)
+        if self.codes is None:
+            return dense.cross(self.table, weights, other.table)
+        totals: Any
+        cells, others = self.table.shape[0], other.table.shape[0]
+        if other.codes is None and other.table.shape[1] <= 2:
+            each = (np.bincount(self.codes, weights * v, cells) for v in other.table.T)
+            return self.table.T @ np.transpose(list(each))
+        if other.codes is None:
+            entries = weights, self.codes, np.arange(len(weights) + 1)
+            totals = scipy.sparse.csc_array(entries, (cells, len(weights)))
+            return self.table.T @ (totals @ other.by_rows)
+        if self.codes is other.codes or np.array_equal(self.codes, other.codes):
+            own = np.arange(min(cells, others))
+            totals = np.bincount(self.codes, weights, len(own))
+            totals = sparse(totals, own, own, (cells, others))
+        elif cells * others > len(weights) or (self.is_levels and other.is_levels):
+            totals = sparse(weights, self.codes, other.codes, (cells, others))
+        else:
+            both = self.codes * others + other.codes
+            totals = np.bincount(both, weights, cells * others).reshape(cells, others)
+        return self.table.T @ (totals @ other.table)
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A matrix whose columns lie in blocks, with an array's products and indexing."""
+
+    blocks: Sequence[Block]
+    shape: tuple[int, int]
+
+    ndim = 2
+    # NumPy then leaves ``weights @ coded`` to the method below.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Coded":
+        if isinstance(matrix, Coded):
+            return matrix
+        blocks = [Block(np.arange(matrix.shape[1]), matrix)] * bool(matrix.shape[1])
+        return cls(blocks, matrix.shape)
+
+    @classmethod
+    def of_groups(cls, groups: Array, size: int) -> "Coded":
+        """Give a dummy for each numbered group."""
+        each = np.arange(size)
+        table = sparse(1.0, each, each, (size, size))
+        return cls([Block(each, table, groups)], (len(groups), size))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @cached_property
+    def is_level(self) -> Array:
+        """Which columns are a large factor's."""
+        found = np.zeros(self.shape[1], dtype=bool)
+        for block in self.blocks:
+            found[block.columns] = block.is_levels
+        return found
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        check_full(*self.shape)
+        out = np.empty(self.shape, order="F")
+        for block in self.blocks:
+            table = block.table.toarray() if block.is_levels else block.table
+            for place, values in zip(block.columns, table.T, strict=True):
+                own = values if block.codes is None else values.take(block.codes)
+                out[:, place] = times(own, block.scale)
+        return out
+
+    def __getitem__(self, key: Any) -> "Coded":
+        """Take some rows, or with ``[:, columns]`` some columns."""
+        if isinstance(key, tuple):
+            return self._with_columns(np.arange(self.shape[1])[key[1]])
+        if isinstance(key, slice):
+            size = len(range(len(self))[key])
+        else:
+            key = np.flatnonzero(key) if key.dtype == bool else key
+            size = len(key)
+        return Coded([block.on(key) for block in self.blocks], (size, self.shape[1]))
+
+    def _with_columns(self, columns: Array) -> "Coded":
+        place, blocks = np.full(self.shape[1], -1), []
+        place[columns] = np.arange(len(columns))
+        for block in self.blocks:
+            if len(own := np.flatnonzero(place[block.columns] >= 0)):
+                is_all = len(own) == len(block.columns)
+                table = block.table if is_all else block.table[:, own]
+                blocks.append(
+                    replace(block, columns=place[block.columns[own]], table=table)
+                )
+        return Coded(blocks, (len(self), len(columns)))
+
+    def entrywise(self, function: Callable[[Any], Any]) -> "Coded":
+        """Apply a function that keeps 0, 1 and products, as the sign does."""
+        blocks = [
+            replace(
+                block,
+                table=block.table if block.is_levels else function(block.table),
+                scale=function(block.scale),
+            )
+            for block in self.blocks
+        ]
+        return Coded(blocks, self.shape)
+
+    def __abs__(self) -> "Coded":
+        return self.entrywise(abs)
+
+    def __matmul__(self, coef: Matrix) -> Array:
+        parts = (block.times(full(coef[block.columns])) for block in self.blocks)
+        if not self.blocks:
+            return np.zeros((len(self), *coef.shape[1:]))
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+    def __rmatmul__(self, weights: Array) -> Array:
+        if weights.ndim == 2:
+            return np.array([row @ self for row in weights]).reshape(len(weights), -1)
+        out = np.empty(self.shape[1])
+        for block in self.blocks:
+            out[block.columns] = block.sums(weights)
+        return out
+
+    def tocsr(self) -> Any:
+        total = scipy.sparse.csr_array(self.shape)
+        rows = np.arange(len(self))
+        for block in self.blocks:
+            codes = rows if block.codes is None else block.codes
+            own = scipy.sparse.csr_array(block.table)[codes, :].tocoo()
+            values = own.data * np.broadcast_to(block.scale, len(self))[own.row]
+            total = total + sparse(values, own.row, block.columns[own.col], self.shape)
+        return total
+
+    def cross(self, weights: Array, other: "Coded") -> Matrix:
+        """Give ``self.T @ diag(weights) @ other``, where only levels meet sparsely."""
+        mine, theirs = np.flatnonzero(~self.is_level), np.flatnonzero(~other.is_level)
+        shape = self.shape[1], other.shape[1]
+        # Every row for the other's border of columns, and its levels for this one's.
+        tall, flat = np.zeros((shape[0], len(theirs))), np.zeros((len(mine), shape[1]))
+        levels = None
+        for a, b, part in self._crossed(weights, other):
+            if not b.is_levels:
+                tall[np.ix_(a.columns, np.searchsorted(theirs, b.columns))] = part
+            elif not a.is_levels:
+                flat[np.ix_(np.searchsorted(mine, a.columns), b.columns)] = part
+            else:
+                own = part.tocoo()
+                own = sparse(own.data, a.columns[own.row], b.columns[own.col], shape)
+                levels = own if levels is None else levels + own
+        if len(theirs) == shape[1]:
+            return tall
+        if levels is None:
+            flat[:, theirs] = tall
+            return flat
+        left = np.hstack([tall, np.arange(shape[0])[:, None] == mine])
+        right = np.vstack([theirs[:, None] == np.arange(shape[1]), flat])
+        return settled(Wide(levels, left, right))
+
+    def _crossed(
+        self, weights: Array, other: "Coded"
+    ) -> Iterator[tuple[Block, Block, Any]]:
+        for i, a in enumerate(self.blocks):
+            for b in other.blocks[i * (other is self) :]:
+                yield a, b, (part := a.cross(weights, b))
+                if other is self and a is not b:
+                    yield b, a, part.T

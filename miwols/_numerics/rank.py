@@ -1,0 +1,205 @@
+"""Which columns of a design are independent, and how the others depend on them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from miwols._numerics.coded import Block, Coded
+from miwols._numerics.dense import row_blocks
+from miwols._numerics.linalg import beside, gram_of, is_safe, product, qr_root
+from miwols._numerics.wide import Wide, full, identity
+from miwols._typing import Array, Matrix
+
+# A column is redundant if this share of its length, or less, is new.
+_RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """
+    Which columns of a matrix are independent, each list in the matrix's order.
+
+    ``matrix[:, omitted]`` equals ``matrix[:, kept] @ aliases``. If the kept columns
+    are badly conditioned, multiplying them by `conditioner` mends that.
+    """
+
+    kept: Array
+    omitted: Array
+    aliases: Array
+    conditioner: Matrix | None
+
+    @property
+    def width(self) -> int:
+        return len(self.kept) + len(self.omitted)
+
+    @property
+    def involved(self) -> Array:
+        """Mark the columns that take part in a redundancy."""
+        found = np.ones(self.width, dtype=bool)
+        found[self.kept] = self.aliases[:, self._is_aliased].any(axis=1)
+        return found
+
+    @cached_property
+    def _is_aliased(self) -> Array:
+        """Mark the omitted columns that are not just zeros, as most levels' are."""
+        return np.asarray(self.aliases.any(axis=0))
+
+    @property
+    def null_space(self) -> Matrix:
+        every, own = identity(self.width), self._is_aliased
+        less = every[:, self.kept] @ self.aliases[:, own] @ identity(len(own))[own]
+        return every[:, self.omitted] - less
+
+    def along_null(self, design: Matrix) -> Matrix:
+        """Give ``design @ null_space``, with 0 where only rounding error is left."""
+        own = self._is_aliased
+        null = full(self.null_space[:, own])
+        aliased = design @ null
+        aliased *= np.abs(aliased) > 1e-8 * (abs(design) @ np.abs(null))
+        both = beside([(1.0, design[:, self.omitted[~own]]), (1.0, aliased)])
+        return both[:, np.argsort(np.argsort(own, kind="stable"))]
+
+
+def decompose(
+    matrix: Matrix, order: Sequence[int] | None = None, rounding: Array | None = None
+) -> Decomposition:
+    """
+    Keep each column that adds to those before it, taken in the given order.
+
+    `rounding` has each column's relative error, and whether to allow for any in it.
+    """
+    gram = gram_of(matrix)
+    norms = np.sqrt(gram.diagonal())
+    kept, omitted = np.flatnonzero(norms), np.flatnonzero(norms == 0)
+    if is_safe(gram[kept][:, kept]):
+        return Decomposition(kept, omitted, np.zeros((len(kept), len(omitted))), None)
+
+    # A large factor's levels are independent, so only what they leave needs QR.
+    is_level = Coded.of(matrix).is_level
+    levels, border = kept[is_level[kept]], kept[~is_level[kept]]
+    means = np.zeros((len(norms), len(border)))
+    means[levels] = full(gram[levels][:, border]) / norms[levels, None] ** 2
+    root = _root_within(matrix, border, means)
+    rank = np.argsort(order) if order is not None else np.arange(len(norms))
+    errors = None if rounding is None else rounding[:, border]
+    is_new = _independent(root, norms[border], np.argsort(rank[border]), errors)
+    q, kept_root = np.linalg.qr(root[:, is_new])
+    # Each column of this is a column of the border, less its levels' means.
+    within = -means
+    within[border] = np.eye(len(border))
+    null = within[:, ~is_new]
+    null -= within[:, is_new] @ np.linalg.solve(kept_root, q.T @ root[:, ~is_new])
+    small, lost = 1e-9 if rounding is None else 1e-7, border[~is_new]
+    null[np.abs(null) * norms[:, None] <= small * norms[lost]] = 0
+    if is_moved := bool(null[levels].any()):
+        lost = _last_in_order(null, norms, rank, small)
+    kept, omitted = np.setdiff1d(kept, lost), np.union1d(omitted, lost)
+    aliases = np.zeros((len(kept), len(omitted)))
+    aliases[:, np.searchsorted(omitted, lost)] = -null[kept]
+    if is_safe(gram[kept][:, kept]):
+        return Decomposition(kept, omitted, aliases, None)
+    if is_moved:
+        conditioner = decompose(matrix[:, kept]).conditioner
+    else:
+        every, is_border = identity(len(kept)), ~is_level[kept]
+        mixed = np.linalg.solve(kept_root.T, within[kept][:, is_new].T).T
+        conditioner = mixed @ every[is_border]
+        if len(levels):
+            conditioner += every[:, ~is_border] @ every[~is_border]
+    return Decomposition(kept, omitted, aliases, conditioner)
+
+
+def _root_within(matrix: Matrix, border: Array, means: Array) -> Array:
+    """Give the R of the border's QR decomposition, without its levels' means."""
+    own, levels = matrix if len(border) == matrix.shape[1] else matrix[:, border], None
+    if means.any():
+        levels = matrix[:, matrix.is_level], means[matrix.is_level]
+    elif (cells := _only_table(own)) is not None:
+        counts = np.bincount(np.asarray(cells.codes), minlength=len(cells.table))
+        own = (np.sqrt(counts)[:, None] * cells.table)[:, np.argsort(cells.columns)]
+    blocks = (
+        np.asarray(own[rows]) - (0 if levels is None else levels[0][rows] @ levels[1])
+        for rows in row_blocks(len(own))
+    )
+    return qr_root(blocks, len(border))
+
+
+def _only_table(matrix: Matrix) -> Block | None:
+    """Give the one small table that has every row of a design, if there is one."""
+    if not isinstance(matrix, Coded) or len(matrix.blocks) != 1:
+        return None
+    [own] = matrix.blocks
+    return None if own.codes is None or own.is_levels or np.ndim(own.scale) else own
+
+
+def _independent(
+    root: Array, norms: Array, order: Array, rounding: Array | None
+) -> Array:
+    """Mark the columns that add to those before them."""
+    is_new, spanned = np.zeros(len(root), dtype=bool), np.zeros(root.shape)
+    chosen: list[int] = []
+    for i in order:
+        new, found = root[:, i], spanned[: len(chosen)]
+        for _ in range(2):  # A second pass removes the rounding error of the first.
+            new = new - found @ new @ found
+        length = math.sqrt(new @ new)
+        is_new[i] = length > _RANK_TOLERANCE * norms[i]
+        if is_new[i] and rounding is not None and length < 1e-3 * norms[i]:
+            weights = np.linalg.lstsq(root[:, chosen], root[:, i], rcond=None)[0]
+            errors = rounding[0] * rounding[1, i] * norms
+            is_new[i] = length > errors[i] + np.abs(weights) @ errors[chosen]
+        if is_new[i]:
+            spanned[len(chosen)] = new / length
+            chosen.append(i)
+    return is_new
+
+
+def _last_in_order(null: Array, norms: Array, rank: Array, small: float) -> Array:
+    """Reduce a null space in place, so that each vector has its own last column."""
+    lost, left = np.empty(null.shape[1], np.intp), np.arange(null.shape[1])
+
+    def last(own: Array) -> Array:
+        size = np.abs(null[:, own]) * norms[:, None]
+        null[:, own] *= (is_there := size > small * size.max(axis=0))
+        return np.where(is_there, rank[:, None], -1).argmax(axis=0)
+
+    ends = last(left)
+    while len(left):
+        pivot = left[np.argmax(rank[ends[left]])]
+        lost[pivot], left = ends[pivot], left[left != pivot]
+        null[:, pivot] /= null[lost[pivot], pivot]
+        others = np.setdiff1d(np.flatnonzero(null[lost[pivot]]), pivot)
+        null[:, others] -= null[:, [pivot]] * null[lost[pivot], others]
+        ends[others] = last(others)
+    return lost
+
+
+def transformed(design: Matrix, transform: Matrix) -> Matrix:
+    """Give ``design @ transform``, in which a column that is only moved stays coded."""
+    if not isinstance(design, Coded):
+        return product(design, transform)
+    width = transform.shape[1]
+    if (own := _only_table(design)) is not None:
+        table = own.table @ full(transform)[own.columns]
+        blocks = [replace(own, columns=np.arange(width), table=table)]
+        return Coded(blocks, (len(design), width))
+    is_wide = isinstance(transform, Wide)
+    entries = scipy.sparse.csc_array(transform.sparse if is_wide else transform)
+    is_moved = (np.diff(entries.indptr) == 1) & (
+        entries.T @ np.ones(len(transform)) == 1
+    )
+    if is_wide:
+        is_moved &= ~transform.right[transform.left.any(axis=0)].any(axis=0)
+    moved = design[:, entries.indices[entries.indptr[:-1][is_moved]]]
+    mixed = np.asfortranarray(design @ full(transform[:, ~is_moved]))
+    both = beside([(1.0, moved), (1.0, mixed)])
+    return both[:, np.argsort(np.argsort(~is_moved, kind="stable"))]
+
+
+def in_use(matrix: Matrix) -> Array:
+    """Mark the rows that are not all 0."""
+    return abs(matrix) @ np.ones(matrix.shape[1]) > 0
