@@ -1,18 +1,15 @@
 """Errors, warnings and the notes that end up under a summary."""
 
 import difflib
-import functools
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 _PACKAGE = Path(__file__).parent
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
 # For keywords that are no slip of the pen, but belong elsewhere.
 _HINTS = {
     "dose": " A dose needs GEstimationModel.",
@@ -20,6 +17,7 @@ _HINTS = {
         " Weighted regression has no valid interval with learned propensities: use "
         "AIPWModel or GEstimationModel, with one stage."
     ),
+    "weights": " Survey or sampling weights go in sample_weights=.",
     "impute": " Imputing needs the from_formula() of a model with one stage.",
 }
 
@@ -135,19 +133,3 @@ def check_keywords(given: Iterable[str], valid: Collection[str], where: str) -> 
             raise KeywordError(
                 f"{where} has no keyword {key!r}.{hint} It takes {takes}."
             )
-
-
-def explain_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Give a misspelt keyword an error that lists the valid ones."""
-    parameters = inspect.signature(function).parameters
-    valid = [name for name in parameters if name not in ("self", "cls")]
-    where = (
-        "This class" if function.__name__ == "__init__" else f"{function.__name__}()"
-    )
-
-    @functools.wraps(function)
-    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        check_keywords(kwargs, valid, where)
-        return function(*args, **kwargs)
-
-    return checked

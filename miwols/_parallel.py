@@ -1,7 +1,9 @@
 """Run independent replicates on joblib, with a progress bar."""
 
+import contextlib
 import itertools
 import numbers
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -9,7 +11,9 @@ import joblib
 import numpy as np
 from tqdm import tqdm
 
+from miwols._calls import one_thread
 from miwols._errors import MIWOLSError
+from miwols._pickling import dumps
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -44,7 +48,12 @@ def run_all(
 ) -> list[_Result]:
     """Apply a function to every item, keeping their order."""
     batches = [items[i : i + batch] for i in range(0, len(items), batch)]
-    tasks = (joblib.delayed(_run_batch)(function, some) for some in batches)
+    work: Any = function
+    if joblib.effective_n_jobs(n_jobs) > 1:
+        # A large array that every task shares is all that joblib sends just once.
+        with contextlib.suppress(TypeError, pickle.PicklingError):  # Threads need none.
+            work = np.frombuffer(dumps(function), np.uint8)
+    tasks = (joblib.delayed(_run_batch)(work, some) for some in batches)
     done = []
     with progress_bar(label, progress, total=len(items)) as bar:
         for results in _parallel(n_jobs)(tasks):
@@ -65,7 +74,7 @@ def _parallel(n_jobs: int | None) -> joblib.Parallel:
         return joblib.Parallel(n_jobs)
 
 
-def _run_batch(
-    function: Callable[[_Item], _Result], batch: Sequence[_Item]
-) -> list[_Result]:
-    return [function(item) for item in batch]
+def _run_batch(work: Any, batch: Sequence[Any]) -> list[Any]:
+    function = work if callable(work) else pickle.loads(work)
+    with one_thread:
+        return [function(item) for item in batch]

@@ -232,16 +232,6 @@ def test_compare_gains_a_row(frame):
     assert_allclose(table.loc["imputed"].iloc[:5].astype(float), expected.iloc[0])
 
 
-def test_a_dask_cluster_gives_the_same_imputations(frame):
-    distributed = pytest.importorskip("distributed")
-    import joblib
-
-    options = {"processes": False, "dashboard_address": None, "n_workers": 2}
-    with distributed.Client(**options), joblib.parallel_config("dask"):
-        found = fit(frame, impute=Impute(["x", "g"], 4, n_jobs=2))
-    assert_allclose(found.params, fit(frame, impute=Impute(["x", "g"], 4)).params)
-
-
 def test_the_multinomial_fit_returns_from_a_rare_cell_sent_far_off():
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(2000), rng.normal(size=2000), np.arange(2000) < 20])

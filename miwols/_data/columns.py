@@ -139,6 +139,8 @@ def missing_label(levels: tuple[Any, ...]) -> str:
 
 def read_column(name: str, values: Any) -> Column:
     """Convert any one-dimensional values to a Column."""
+    if isinstance(values, Column):
+        return values
     if not isinstance(values, pd.Series):
         values = _as_series(name, values)
     dtype = values.dtype

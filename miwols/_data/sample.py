@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.columns import Column, read_column
+from miwols._data.lazy import open_table
 from miwols._data.tables import Table
 from miwols._errors import MIWOLSError, listing, suggestion
 from miwols._typing import Array
@@ -34,11 +35,18 @@ class Sample:
     def of(
         cls, data: Any, subset: Any = None, wanted: Collection[str] = ()
     ) -> "Sample":
-        table = Table.of(data, wanted)
+        table = open_table(data, wanted)
         rows = np.arange(len(table.index))
         if subset is not None:
             rows = _subset_rows(pd.Series(rows, table.index), subset)
-        return cls(table.index, rows, table=table)
+        return cls(table.index, rows, table=table).expecting(wanted)
+
+    def expecting(self, names: Iterable[Any]) -> "Sample":
+        """Have a lazy table read together those of the names that are its columns."""
+        own = {name for name in names if isinstance(name, str)}
+        if self.table is not None:
+            self.table.load([i for i, name in enumerate(self.names) if name in own])
+        return self
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -119,6 +127,11 @@ class Sample:
     def unknown(self, name: str) -> MIWOLSError:
         """Explain why the table has no such column."""
         return MIWOLSError(f"The data has no column {name!r}.{self._hint(name)}")
+
+    def require(self, name: str) -> None:
+        """Check that a column is there, without reading it."""
+        if name not in self.columns and name not in self.names:
+            raise self.unknown(name)
 
     def _read(self, name: str) -> Column:
         if self.table is None or name not in self.names:

@@ -1,6 +1,6 @@
 """Any kind of table, read one column at a time as pandas would hold it."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,9 +17,11 @@ class Table:
 
     labels: list[Any]
     index: pd.Index
-    read: Callable[[int], pd.Series]
+    read: Callable[[int], Any]
     # Its first rows, for working out why a column was not found.
     head: Callable[[], Any]
+    # Says which columns will be wanted, so that a lazy table reads them together.
+    load: Callable[[Sequence[int]], None] = lambda positions: None
 
     @classmethod
     def of(cls, data: Any, wanted: Collection[str] = ()) -> "Table":
@@ -65,7 +67,8 @@ def _as_frame(data: Any, wanted: Collection[str]) -> pd.DataFrame:
         except ValueError as error:
             raise MIWOLSError(f"The data's columns do not line up: {error}.") from error
     raise MIWOLSError(
-        "The data must be a pandas or Polars DataFrame, an Arrow table, a dict of "
+        "The data must be a pandas, Polars or Dask DataFrame, an Arrow table or "
+        "dataset, a DuckDB relation, a dict of "
         f"columns or a list of dicts, not {type(data).__name__}. Read or convert it "
         "first."
     )

@@ -59,18 +59,21 @@ def _balance(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
     groups, after = spec.treatment.groups.values(), fit.weights
     before, model = spec.problem.sample_weights, spec.problem.treatment
     doses = [] if model.arms else [model.z, model.instruments[0].value]
-    rows = {}
+    rows: dict[str, list[float]] = {}
     for term in terms:
         seen = ~sample.missing(tuple(v for f in term for v in f.expression.variables))
         arms = [np.flatnonzero(seen & member) for member in groups]
         weights = [[w[arm] for arm in arms] for w in (before, after)]
+        sides = [] if lost is None else [seen & ~lost, seen & lost]
+        if len(term) == 1 and term[0].is_large:
+            rows |= _by_level(term[0], arms, (before, after), doses, sides)
+            continue
         for parts in itertools.product(*map(_columns, term)):
             labels, columns = zip(*parts, strict=True)
             values = np.prod(columns, axis=0)
             row = [_correlation(values[seen], v[seen], before[seen]) for v in doses]
             row = row or _compare([values[arm] for arm in arms], *weights)
-            if lost is not None:
-                sides = seen & ~lost, seen & lost
+            if sides:
                 each = [before[side] for side in sides]
                 row.append(_compare([values[side] for side in sides], each, each)[0])
             rows[":".join(labels)] = row
@@ -79,6 +82,48 @@ def _balance(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
     return pd.DataFrame(
         list(rows.values()), index, headings + ["smd_lost"] * (lost is not None)
     )
+
+
+def _by_level(
+    factor: Factor,
+    arms: list[Array],
+    weights: tuple[Array, Array],
+    doses: list[Array],
+    sides: list[Array],
+) -> dict[str, list[float]]:
+    """Give the same rows for a large factor, from its levels' total weights."""
+    levels, two = factor.levels or (), np.array([0.0, 1.0])
+
+    def shares(rows: Array, weights: Array) -> Array:
+        own = np.bincount(factor.values[rows], weights[rows], len(levels))
+        return np.column_stack([own.sum() - own, own])
+
+    def compared(groups: list[Array], *weights: Array) -> list[list[float]]:
+        values = [two[: 2 * len(factor.values[rows][:1])] for rows in groups]
+        each = np.array([[shares(rows, w) for rows in groups] for w in weights])
+        return [_compare(values, *map(list, each[:, :, i])) for i in range(len(levels))]
+
+    def correlations(dose: Array) -> Array:
+        [rows], before = arms, weights[0]
+        dose = dose - np.average(dose[rows], weights=before[rows])
+        spread = np.prod(shares(rows, before), axis=1) * np.average(
+            dose[rows] ** 2, weights=before[rows]
+        )
+        return shares(rows, before * dose)[:, 1] / np.sqrt(
+            np.where(spread, spread, np.inf)
+        )
+
+    table = (
+        np.transpose(list(map(correlations, doses)))
+        if doses
+        else compared(arms, *weights)
+    )
+    if sides:
+        lost = np.array(compared(sides, weights[0], weights[0]))[:, :1]
+        table = np.hstack([table, lost])
+    return {
+        f"{factor.name}[{v}]": list(row) for v, row in zip(levels, table, strict=True)
+    }
 
 
 def _columns(factor: Factor) -> Iterator[tuple[str, Array]]:

@@ -6,32 +6,38 @@ makes it a robust score test. Evaluated under the larger model, the sandwich rej
 far too often when a pattern has few rows, and the larger logistic model separates.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from miwols._errors import MIWOLSError, listing
+from miwols._errors import MIWOLSError, check_option, listing
 from miwols._estimators.outcome import fit_outcome
 from miwols._estimators.problem import outcome_design
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import pooled_chi2
 from miwols._inference.sandwich import HC0, Clustered, under
-from miwols._limits import check_size
+from miwols._limits import check_size, limits
 from miwols._numerics.basis import Basis
 from miwols._numerics.families import BINOMIAL
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
-from miwols._numerics.linalg import cross
+from miwols._numerics.linalg import beside, cross, inverse
 from miwols._numerics.rank import decompose
 from miwols._study.specification import Specification
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
+
+# Rows times the square of the interactions. Up to this, a test takes under a second.
+_LITTLE_WORK = 2e9
 
 
-def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
-    first, *others = tables = [_tests(member, confounder) for member in fit.members]
+def interaction_tests(
+    fit: Fit, confounder: str | None, against: Collection[str] | None
+) -> pd.DataFrame:
+    first, *others = tables = [_tests(one, confounder, against) for one in fit.members]
     if not others:
         return first
     for name in first.index[first["df"] > 0]:
@@ -42,7 +48,9 @@ def interaction_tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
     return first
 
 
-def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
+def _tests(
+    fit: Fit, confounder: str | None, against: Collection[str] | None
+) -> pd.DataFrame:
     spec, sandwich = fit.spec, fit.covariance.plain()
     if isinstance(sandwich, Clustered):
         sandwich = replace(sandwich, use_correction=False)
@@ -62,15 +70,19 @@ def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
             f"Use one of {listing(spec.partial)}."
         )
     names = list(spec.partial) if confounder is None else [confounder]
+    for name in against or ():
+        check_option("column in against", name, spec.confounders)
+    designs = filter(None, [spec.propensity, spec.free])
+    pairs = {design: _pairs(spec, design, names, against) for design in designs}
     problem, rows = spec.problem, {}
     weights, treatment = problem.sample_weights, problem.treatment
     if spec.propensity is not None:
         slopes, resid, is_unit = treatment.standardised()
         fitted, added = (
-            np.block([[slope[:, None] * matrix for slope in copy] for copy in slopes])
+            _copies(slopes, matrix)
             for matrix in (
                 spec.propensity.basis.matrix,
-                _interactions(spec, spec.propensity, names),
+                _interactions(spec, spec.propensity, pairs[spec.propensity]),
             )
         )
         each, own = np.tile(weights, len(slopes)), sandwich
@@ -97,7 +109,7 @@ def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
         fitted = outcome_design(
             problem.free.matrix, problem.blip.matrix, *treatment.terms
         )
-        added = _interactions(spec, spec.free, names)
+        added = _interactions(spec, spec.free, pairs[spec.free])
         rows["outcome"] = _test(
             fitted,
             added,
@@ -110,26 +122,55 @@ def _tests(fit: Fit, confounder: str | None) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p_value"])
 
 
-def _interactions(spec: Specification, design: Design, names: list[str]) -> Array:
-    pairs = [
-        (name, i)
-        for name in names
+def _copies(slopes: Array, matrix: Matrix) -> Matrix:
+    """Lay out a design as `Standardised` describes. Several arms need it in full."""
+    each = [beside([(slope, matrix) for slope in copy]) for copy in slopes]
+    return np.vstack(each) if len(each) > 1 else each[0]
+
+
+def _pairs(
+    spec: Specification,
+    design: Design,
+    names: list[str],
+    against: Collection[str] | None,
+) -> dict[str, list[int]]:
+    """For each indicator, find the columns to cross it with, unless they are many."""
+    usable = {
+        i: column
         for i, column in enumerate(design.columns)
         if column.origin != "indicator"
         and column.variables
-        and name not in column.variables
-    ]
-    check_size(
-        len(spec.sample), len(pairs), "the interactions (test one confounder at a time)"
+        and (against is None or column.variables <= set(against))
+    }
+    pairs = {n: [i for i, c in usable.items() if n not in c.variables] for n in names}
+    rows, size = len(spec.sample), sum(map(len, pairs.values()))
+    if size > limits.max_interactions and rows * size**2 > _LITTLE_WORK:
+        small = {
+            v for c in usable.values() if not c.is_of_large_factor for v in c.variables
+        }
+        raise MIWOLSError(
+            f"The test would have {size:,} interactions, past the limit of "
+            f"{limits.max_interactions:,}. Test one indicator, as in confounder="
+            f"{names[0]!r}, or fewer columns, as in against={sorted(small)[:3]}; or "
+            "raise miwols.limits.max_interactions."
+        )
+    check_size(rows, size, "the interactions (test one confounder at a time)")
+    return pairs
+
+
+def _interactions(
+    spec: Specification, design: Design, pairs: dict[str, list[int]]
+) -> Array:
+    return beside(
+        [
+            (spec.sample.column(name).missing, np.asarray(design.basis.design[:, own]))
+            for name, own in pairs.items()
+        ]
     )
-    matrix = np.empty((len(spec.sample), len(pairs)), order="F")
-    for out, (name, i) in zip(matrix.T, pairs, strict=True):
-        out[:] = design.matrix[:, i] * spec.sample.column(name).missing
-    return matrix
 
 
 def _test(
-    fitted: Array,
+    fitted: Matrix,
     added: Array,
     curvature: Array,
     resid: Array,
@@ -137,8 +178,8 @@ def _test(
     sandwich: HC0,
 ) -> tuple[float, int, float]:
     """Test the added columns. With nothing to add, the model cannot be rejected."""
-    root, width = np.sqrt(curvature)[:, None], fitted.shape[1]
-    kept = decompose(np.hstack([fitted, added]) * root).kept
+    root, width = np.sqrt(curvature), fitted.shape[1]
+    kept = decompose(beside([(root, fitted), (root, added)])).kept
     added = added[:, kept[kept >= width] - width]
     if not added.shape[1]:
         return 0.0, 0, 1.0
@@ -148,8 +189,8 @@ def _test(
             "interactions. Test one indicator at a time, with confounder=."
         )
     fitted = fitted[:, kept[kept < width]]
-    gram = cross(fitted, curvature, fitted)
-    added = added - fitted @ np.linalg.solve(gram, cross(fitted, curvature, added))
+    bread = inverse(cross(fitted, curvature, fitted), np.inf)
+    added = added - fitted @ (bread @ cross(fitted, curvature, added))
     added = Basis.of(added).matrix
     model = Residuals("outcome", noise, [], np.eye(0), [])
     scores = Influence(

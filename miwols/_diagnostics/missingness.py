@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._data.grouping import read_grouping
 from miwols._data.patterns import find_patterns, pattern_label
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, explain_keywords
+from miwols._errors import MIWOLSError
 from miwols._plotting import GUIDE, canvas, colour_of, label_rows, legend_above, literal
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _PATTERNS_DRAWN = 6
 
 
-@explain_keywords
+@public
 def missingness(
     data: Any, columns: Sequence[str] | str | None = None, by: Any = None
 ) -> pd.DataFrame:
@@ -63,6 +64,7 @@ def missingness(
         if isinstance(columns, str)
         else list(dict.fromkeys(map(str, columns)))
     )
+    sample.expecting([*names, by])
     codes, patterns = find_patterns(sample, sample.partial(names))
     incomplete = sample.missing(tuple(names))
     groups = {"": np.ones(len(sample), dtype=bool)}
@@ -97,7 +99,7 @@ def missingness(
     )
 
 
-@explain_keywords
+@public
 def plot_missingness(
     data: Any,
     columns: Sequence[str] | str | None = None,

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._diagnostics.profile import effect_profile
-from miwols._errors import MIWOLSError, explain_keywords
+from miwols._errors import MIWOLSError
 from miwols._inference.fit import Fit
 from miwols._plotting import (
     BLUE,
@@ -182,7 +183,7 @@ def sensitivity_plot(
     return figure
 
 
-@explain_keywords
+@public
 def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
     """
     Draw a forest plot of estimates and their intervals.

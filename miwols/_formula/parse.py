@@ -298,7 +298,7 @@ class _Resolver(ast.NodeTransformer):
         return str(self._evaluate(ast.unparse(call.args[0])))
 
     def _variable(self, name: str) -> ast.Name:
-        self.sample.column(name)
+        self.sample.require(name)
         if name not in self.variables:
             self.variables.append(name)
         return ast.Name(f"_x{self.variables.index(name)}")

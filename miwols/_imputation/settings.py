@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from miwols._calls import public
 from miwols._errors import (
     MIWOLSError,
     check_count,
     check_flag,
-    explain_keywords,
     listing,
     suggestion,
 )
@@ -69,7 +69,7 @@ class Impute:
         check_flag("progress", self.progress)
 
 
-Impute.__init__ = explain_keywords(Impute.__init__)  # type: ignore[method-assign]
+Impute.__init__ = public(Impute.__init__)  # type: ignore[method-assign]
 
 
 def _names(given: Any, role: str) -> tuple[str, ...]:

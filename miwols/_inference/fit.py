@@ -166,9 +166,10 @@ class Fit:
         return self.statistics([name])(self.solution)[0].influence()
 
     def estimate(self, name: str) -> Estimate:
-        statistic = Statistic(self.value(name), partial(self.influence, name))
         if name not in self.spreads:
-            [(_, self.spreads[name])] = self._further(self.statistics([name]))
+            [(fresh, self.spreads[name])] = self._further(self.statistics([name]))
+            self.values.setdefault(name, fresh.value)
+        statistic = Statistic(self.value(name), partial(self.influence, name))
         found = self._inferred(statistic, self.spreads[name], name)
         if name in self.degrees:
             return replace(found, df_of=partial(_recorded_df, self.degrees[name]))

@@ -48,6 +48,8 @@ class HC0(Covariance):
         return [self.spread(statistic, shape) for statistic in statistics], self
 
     def spread(self, statistic: Statistic, shape: Shape) -> Array:
+        if statistic.source is not None:
+            return self.spread(statistic.source[0], shape) @ statistic.source[1]
         influence = statistic.influence()
         if not self.stacked:
             influence = influence.where(lambda model: model.kind != "propensity")

@@ -29,6 +29,7 @@ _DF, _COVERAGE, _EVENTS, _IS_EXACT, _IS_BLANK = range(5)
 _LEAST_COVERAGE, _LEAST_EVENTS = 0.93, 10
 # Below this, a note suggests a better covariance even where no warning is due.
 _FEW_DF = 50
+_SCREEN = 20_000
 # A cluster's rows are taken to be correlated by 0.2, as they seldom are by more.
 _SHARED = 0.25
 
@@ -92,16 +93,22 @@ def _events(fit: Fit, a: Loadings) -> Array:
     fewest = np.full(next(iter(a.values())).shape[1], np.nan)
     if (y := outcome.events) is None:
         return fewest
-    arms = fit.spec.treatment.groups.values()
+    arms, y = fit.spec.treatment.groups.values(), y * 1.0
     moves = sum((v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()), np.zeros(1))
     for i, column in enumerate(np.abs(moves).T):
+        whole = column @ column
         for arm in arms:
             size = column * arm
-            if size @ size > 0.1 * column @ column:
-                rows = size >= size @ size / size.sum() / 4
-                events = y[rows].sum()
-                others = rows.sum() - events if outcome.is_risk else events
-                fewest[i] = np.fmin(fewest[i], min(events, others))
+            if (own := size @ size) <= 0.1 * whole:
+                continue
+            least = own / size.sum() / 4
+            for part in slice(_SCREEN), slice(None):  # The first rows may have enough.
+                rows = size[part] >= least
+                events = y[part] @ rows
+                found = min(events, rows.sum() - events if outcome.is_risk else events)
+                if found >= _LEAST_EVENTS:
+                    break
+            fewest[i] = np.fmin(fewest[i], found)
     return fewest
 
 

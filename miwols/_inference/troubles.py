@@ -1,11 +1,13 @@
 """What the user should know about a fit: separation, limits and thin support."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from miwols._errors import Note, count, listing
 from miwols._formula.design import Design
+from miwols._formula.factors import Factor
 from miwols._inference.fit import Fit
 from miwols._inference.support import assess, support_notes
 from miwols._numerics.rank import decompose
@@ -34,16 +36,11 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
     problem, design = fit.spec.problem, fit.spec.propensity
     separated = problem.treatment.separated
     if design is not None and separated.any():
-        involved = decompose(design.basis.design[~separated]).involved
-        pairs = zip(design.columns, involved, strict=True)
-        names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
-        rows = count(separated.sum()) + _levels_within(design, separated)
         arms = problem.treatment.arms
-        does = "predicts the treatment perfectly" if arms == 2 else "rules out an arm"
-        yield (
-            f"Quasi-separation: {names} {does} in {rows}. "
-            + fit.estimator.without_overlap(arms)
+        cause = _one_armed(design, separated, arms) or _separating(
+            design, separated, arms
         )
+        yield f"Quasi-separation: {cause}. {fit.estimator.without_overlap(arms)}"
     yield from fit.estimator.weighting.doubts(problem.treatment)
     yield from _censoring_troubles(fit)
     if _fits_exactly(fit):
@@ -51,6 +48,39 @@ def _model_troubles(fit: Fit) -> Iterator[str]:
             "The model fits the outcome exactly, so the standard errors are only "
             "rounding error. Check that no confounder is computed from the outcome."
         )
+
+
+def _separating(design: Design, rows: Array, arms: int) -> str:
+    involved = decompose(design.basis.design[~rows]).involved
+    pairs = zip(design.columns, involved, strict=True)
+    names = listing((c.name for c, i in pairs if i and c.parts), quote=False)
+    does = "predicts the treatment perfectly" if arms == 2 else "rules out an arm"
+    return f"{names} {does} in {count(rows.sum())}{_levels_within(design, rows)}"
+
+
+def _one_armed(design: Design, rows: Array, arms: int) -> str | None:
+    """Say in few words that the rows are just some levels of a large factor."""
+    for factor in design.factors:
+        if factor.is_large:
+            own = _only_in(factor, rows)
+            if np.isin(factor.values[rows], list(own)).all():
+                lack = "only one arm" if arms == 2 else "an arm missing"
+                return (
+                    f"{factor.name} has {lack} in {len(own):,} of its "
+                    f"{len(factor.levels or ()):,} levels "
+                    f"({listing(own.values(), 3)}), with {count(rows.sum())}"
+                )
+    return None
+
+
+def _only_in(factor: Factor, rows: Array) -> dict[int, Any]:
+    """Give the labels, by their codes, of the levels that only some rows have."""
+    labels = *(factor.levels or ()), factor.missing_label
+    inside, outside = (
+        np.bincount(factor.values[own], minlength=len(labels)) > 0
+        for own in (rows, ~rows)
+    )
+    return {code: labels[code] for code in np.flatnonzero(inside & ~outside).tolist()}
 
 
 def _censoring_troubles(fit: Fit) -> Iterator[str]:
@@ -88,12 +118,12 @@ def _fits_exactly(fit: Fit) -> bool:
 
 def _levels_within(design: Design, rows: Array) -> str:
     """Name the levels that only some rows have. A reference has no column to name."""
-    found = []
-    for factor in design.factors:
-        if factor.levels is not None:
-            labels = *factor.levels, factor.missing_label
-            own = np.setdiff1d(factor.values[rows], factor.values[~rows])
-            found += [f"{factor.name} = {labels[code]!r}" for code in own]
+    found = [
+        f"{factor.name} = {label!r}"
+        for factor in design.factors
+        if factor.levels is not None
+        for label in _only_in(factor, rows).values()
+    ]
     return f" (with {listing(found, quote=False)})" if found else ""
 
 

@@ -4,7 +4,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from miwols._errors import MIWOLSError, check_count, check_flag, explain_keywords
+from miwols._calls import public
+from miwols._errors import MIWOLSError, check_count, check_flag
 from miwols._parallel import check_jobs, generator
 from miwols._study.options import Options
 from miwols._study.specification import Specification
@@ -65,7 +66,7 @@ class CrossFit:
         check_flag("progress", self.progress)
 
 
-CrossFit.__init__ = explain_keywords(CrossFit.__init__)  # type: ignore[method-assign]
+CrossFit.__init__ = public(CrossFit.__init__)  # type: ignore[method-assign]
 
 
 def check_options(options: Options) -> None:

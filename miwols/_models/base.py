@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel, Model
 
+from miwols._calls import public
 from miwols._data.sample import Sample
-from miwols._errors import UnsupportedError, emit, explain_keywords
+from miwols._errors import UnsupportedError, emit
 from miwols._estimators.base import Estimator
 from miwols._estimators.problem import outcome_design
 from miwols._estimators.registry import LEARNED
@@ -53,7 +54,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     _learners: CrossFit | None = None
     formula: str | None = None
 
-    @explain_keywords
+    @public
     def __init__(
         self,
         endog: Any,
@@ -79,7 +80,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
         self._specify(sample, formulas, Options.among(locals()))
 
     @classmethod
-    @explain_keywords
+    @public
     def from_formula(
         cls,
         formula: str,
@@ -156,7 +157,7 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
     def _spec(self) -> Specification:
         return self._specs[0]
 
-    @explain_keywords
+    @public
     def fit(
         self,
         cov_type: CovType = "HC0",

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_alpha, emit, explain_keywords
+from miwols._errors import MIWOLSError, Note, check_alpha, emit
 from miwols._estimators.registry import ESTIMATORS
 from miwols._formula.parse import caller_namespace
 from miwols._imputation.completed import imputed
@@ -24,7 +25,7 @@ from miwols._study.specification import Specification, specify
 from miwols._typing import Array, CovType, Link, Missing, Scale
 
 
-@explain_keywords
+@public
 def compare(
     formula: str,
     data: Any,

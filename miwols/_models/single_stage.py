@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from miwols._errors import explain_keywords
+from miwols._calls import public
 from miwols._estimators.registry import ESTIMATORS, choose_estimator
 from miwols._estimators.weightings import WeightFunction
 from miwols._formula.parse import caller_namespace
@@ -69,7 +69,7 @@ class MIWOLSModel(CausalModel):
     ['Intercept', 'sex', 'age', 'income', 'missing(income)', 'qsmk']
     """
 
-    @explain_keywords
+    @public
     def __init__(
         self,
         endog: Any,
@@ -106,7 +106,7 @@ class MIWOLSModel(CausalModel):
         )
 
     @classmethod
-    @explain_keywords
+    @public
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,

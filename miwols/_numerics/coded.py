@@ -48,9 +48,10 @@ class Block:
         return Block(self.columns, dense.take_rows(self.table, rows), None, scale)
 
     def times(self, coef: Array) -> Array:
-        out = self.table @ coef
-        out = out if self.codes is None else out.take(self.codes, axis=0)
-        return times(out.T, self.scale).T
+        """Multiply, keeping each column of the result contiguous."""
+        out = (self.table @ coef).T if self.is_levels else coef.T @ self.table.T
+        out = out if self.codes is None else out.take(self.codes, axis=-1)
+        return times(out, self.scale).T
 
     def sums(self, weights: Array) -> Array:
         weights = times(weights, self.scale)
@@ -60,7 +61,9 @@ class Block:
 
     def cross(self, weights: Array, other: "Block") -> Any:
         """Give ``self.T @ diag(weights) @ other``, sparse if both are levels."""
-        if self.codes is None and other.codes is not None:
+        if other.codes is not None and (
+            self.codes is None or other.is_levels > self.is_levels
+        ):
             return other.cross(weights, self).T
         weights = times(times(weights, self.scale), other.scale)
         if self.codes is None:
@@ -71,15 +74,18 @@ class Block:
             each = (np.bincount(self.codes, weights * v, cells) for v in other.table.T)
             return self.table.T @ np.transpose(list(each))
         if other.codes is None:
-            entries = weights, self.codes, np.arange(len(weights) + 1)
-            totals = scipy.sparse.csc_array(entries, (cells, len(weights)))
+            columns = weights, self.codes, np.arange(len(weights) + 1)
+            totals = scipy.sparse.csc_array(columns, (cells, len(weights)))
             return self.table.T @ (totals @ other.by_rows)
         if self.codes is other.codes or np.array_equal(self.codes, other.codes):
             own = np.arange(min(cells, others))
             totals = np.bincount(self.codes, weights, len(own))
+            if not other.is_levels:
+                return self.table[: len(own)].T @ (other.table[: len(own)].T * totals).T
             totals = sparse(totals, own, own, (cells, others))
         elif cells * others > len(weights) or (self.is_levels and other.is_levels):
-            totals = sparse(weights, self.codes, other.codes, (cells, others))
+            entries = weights, (self.codes, other.codes)  # Left unsorted, for speed.
+            totals = scipy.sparse.coo_array(entries, (cells, others))
         else:
             both = self.codes * others + other.codes
             totals = np.bincount(both, weights, cells * others).reshape(cells, others)

@@ -8,7 +8,7 @@ import numpy as np
 from miwols._typing import Array
 
 # Small enough for a weighted copy of a block to stay in the processor's cache.
-_BLOCK_ROWS, _BLOCK_CELLS = 4096, 65_536
+_BLOCK_ROWS, _BLOCK_CELLS = 4096, 131_072
 
 
 def row_blocks(rows: int, width: int = _BLOCK_CELLS) -> Iterator[slice]:

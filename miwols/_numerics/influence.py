@@ -167,7 +167,7 @@ class Influence:
             yield rows, (loadings.T @ scaled).T
 
     def by_row(self, values: Callable[[Residuals], Array | float]) -> Array:
-        return np.vstack([own for _, own in self.blocks(values)])
+        return np.hstack([own.T for _, own in self.blocks(values)]).T
 
     def spread(self, member: Array) -> "Influence":
         """Place influence from a subset of rows among all rows, given its mask."""
@@ -192,10 +192,15 @@ class Influence:
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """Estimates, with their influence on request: a bootstrap never asks."""
+    """
+    Estimates, with their influence on request: a bootstrap never asks.
+
+    `source` has any fewer estimates that they are functions of, and the gradient.
+    """
 
     value: Array
     influence: Callable[[], Influence]
+    source: "tuple[Statistic, Array] | None" = None
 
     @classmethod
     def stack(cls, *parts: "Statistic") -> "Statistic":
@@ -210,4 +215,5 @@ class Statistic:
 
     def mapped(self, value: Array, gradient: Matrix) -> "Statistic":
         """Give functions of these estimates; `gradient` has a column for each."""
-        return Statistic(value, lambda: self.influence() @ gradient)
+        source = (self, gradient) if len(self.value) < len(value) else None
+        return Statistic(value, lambda: self.influence() @ gradient, source)

@@ -109,7 +109,7 @@ def decompose(
         mixed = np.linalg.solve(kept_root.T, within[kept][:, is_new].T).T
         conditioner = mixed @ every[is_border]
         if len(levels):
-            conditioner += every[:, ~is_border] @ every[~is_border]
+            conditioner = conditioner + every[:, ~is_border] @ every[~is_border]
     return Decomposition(kept, omitted, aliases, conditioner)
 
 

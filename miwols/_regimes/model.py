@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
+from miwols._calls import public
 from miwols._data.sample import Sample
 from miwols._errors import (
     MIWOLSError,
     check_flag,
     emit,
-    explain_keywords,
 )
 from miwols._estimators.registry import ESTIMATORS, choose_estimator
 from miwols._estimators.weightings import WeightFunction
@@ -61,7 +61,7 @@ class Stage:
     treatment_link: str = "logit"
 
 
-Stage.__init__ = explain_keywords(Stage.__init__)  # type: ignore[method-assign]
+Stage.__init__ = public(Stage.__init__)  # type: ignore[method-assign]
 
 
 class RegimeModel:
@@ -83,7 +83,7 @@ class RegimeModel:
         raise MIWOLSError("Build a regime with RegimeModel.from_formula().")
 
     @classmethod
-    @explain_keywords
+    @public
     def from_formula(
         cls,
         outcome: str,
@@ -165,7 +165,7 @@ class RegimeModel:
         model._regime = regime
         return model
 
-    @explain_keywords
+    @public
     def fit(
         self,
         cov_type: CovType | Literal["m-out-of-n"] = "HC0",

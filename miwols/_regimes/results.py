@@ -7,13 +7,13 @@ import pandas as pd
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from statsmodels.iolib.summary import Summary
 
+from miwols._calls import public
 from miwols._errors import (
     MIWOLSError,
     UnsupportedError,
     check_alpha,
     check_flag,
     emit,
-    explain_keywords,
     listing,
 )
 from miwols._inference.estimate import estimate_frame
@@ -60,7 +60,7 @@ class RegimeResults:
             self._fit.close_calls, self._treatments, name="share", copy=True
         )
 
-    @explain_keywords
+    @public
     def value(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """
         Estimate the mean outcome if everyone followed the estimated rules.
@@ -83,7 +83,7 @@ class RegimeResults:
             [self._fit.stages[0].estimate("value")], VALUE_ROWS, alpha
         )
 
-    @explain_keywords
+    @public
     def recommend(
         self, data: Any = None, stage: int | str | None = None
     ) -> pd.Series | pd.DataFrame:
@@ -115,7 +115,7 @@ class RegimeResults:
         position = names.index(stage) if isinstance(stage, str) else stage
         return self.stages[position].recommend(data, maximize)
 
-    @explain_keywords
+    @public
     def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
         """
         Describe each stage's blip and rule, and the regime's mean outcome.

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
+from miwols._calls import public
 from miwols._data.grouping import read_grouping
 from miwols._errors import (
     MIWOLSError,
@@ -15,7 +16,6 @@ from miwols._errors import (
     check_flag,
     check_option,
     emit,
-    explain_keywords,
     listing,
     warn,
 )
@@ -38,7 +38,7 @@ from miwols._typing import Array, Population, Scale
 class AverageResults(EffectResults):
     """Averages over the whole sample, an arm, the overlap or groups."""
 
-    @explain_keywords
+    @public
     def average_effect(
         self,
         over: Population = "all",
@@ -119,7 +119,7 @@ class AverageResults(EffectResults):
             table.columns.name += ", Holm's p-values"
         return table
 
-    @explain_keywords
+    @public
     def effect_test(self, over: Population = "all") -> ContrastResults:
         """
         Test that a population's mean outcome would be the same in every arm.
@@ -138,7 +138,7 @@ class AverageResults(EffectResults):
         check_population(self._fit, over)
         return joint_test(against_none(self._fit, over))
 
-    @explain_keywords
+    @public
     def potential_outcomes(
         self, over: Population = "all", by: Any = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -174,7 +174,7 @@ class AverageResults(EffectResults):
         )
         return table.rename_axis(columns=f"population: {over}")
 
-    @explain_keywords
+    @public
     def evalue(
         self, over: Population = "all", by: Any = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:

@@ -11,12 +11,12 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from miwols._calls import public
 from miwols._errors import (
     MIWOLSError,
     UnsupportedError,
     check_alpha,
     check_option,
-    explain_keywords,
     listing,
     warn,
 )
@@ -95,7 +95,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
             else pd.DataFrame(draws, columns=self._names, copy=True)
         )
 
-    @explain_keywords
+    @public
     def conf_int(
         self,
         alpha: float = 0.05,

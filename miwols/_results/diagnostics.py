@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._diagnostics import plots
 from miwols._diagnostics.balance import balance_table
 from miwols._diagnostics.interactions import interaction_tests
 from miwols._diagnostics.overlap import overlap_table
 from miwols._diagnostics.propensities import calibration_plot, propensity_plot
 from miwols._diagnostics.sensitivity import sensitivity_table
-from miwols._errors import MIWOLSError, check_alpha, explain_keywords
+from miwols._errors import MIWOLSError, check_alpha
 from miwols._formula.parse import caller_namespace
 from miwols._results.dose import DoseResults
 
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 class DiagnosticResults(DoseResults):
     """Balance, overlap, specification and sensitivity, as tables and plots."""
 
-    @explain_keywords
+    @public
     def balance(
         self, extra: str | None = None, *, eval_env: Any = None
     ) -> pd.DataFrame:
@@ -77,8 +79,10 @@ class DiagnosticResults(DoseResults):
         """
         return overlap_table(self._fit)
 
-    @explain_keywords
-    def specification_test(self, confounder: str | None = None) -> pd.DataFrame:
+    @public
+    def specification_test(
+        self, confounder: str | None = None, *, against: Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """
         Test each working model for omitted confounder-by-indicator interactions.
 
@@ -87,6 +91,9 @@ class DiagnosticResults(DoseResults):
         confounder : str, optional
             The partly missing confounder whose indicator to test; by default all
             of them together.
+        against : sequence of str, optional
+            The confounders to cross the indicators with; by default all. This narrows
+            a test that would be too large.
 
         Returns
         -------
@@ -101,9 +108,10 @@ class DiagnosticResults(DoseResults):
         model (the score form), which keeps its size when a pattern has few rows. It
         follows the fit's clusters and sample weights.
         """
-        return interaction_tests(self._fit, confounder)
+        names = [against] if isinstance(against, str) else against
+        return interaction_tests(self._fit, confounder, names)
 
-    @explain_keywords
+    @public
     def sensitivity(
         self, confounder: str, k: Any = (0, 0.5, 1, 1.5, 2), *, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -143,7 +151,7 @@ class DiagnosticResults(DoseResults):
             raise MIWOLSError(f"k must be one or more finite numbers, not {k!r}.")
         return sensitivity_table(self._fit, confounder, strengths, alpha)
 
-    @explain_keywords
+    @public
     def plot_balance(
         self, extra: str | None = None, *, eval_env: Any = None, ax: Axes | None = None
     ) -> Figure:
@@ -165,7 +173,7 @@ class DiagnosticResults(DoseResults):
         table = balance_table(self._fit, extra, caller_namespace(eval_env))
         return plots.love_plot(table, self._spec.treatment.arms, ax)
 
-    @explain_keywords
+    @public
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """
         Draw mirrored histograms of the two arms' propensities.
@@ -183,7 +191,7 @@ class DiagnosticResults(DoseResults):
         """
         return propensity_plot(self._fit, ax)
 
-    @explain_keywords
+    @public
     def plot_calibration(self, *, ax: Axes | None = None) -> Figure:
         """
         Draw the share treated against the propensity, in up to ten equal bins.
@@ -201,7 +209,7 @@ class DiagnosticResults(DoseResults):
         """
         return calibration_plot(self._fit, ax)
 
-    @explain_keywords
+    @public
     def plot_effects(
         self, modifier: str, *, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
@@ -227,7 +235,7 @@ class DiagnosticResults(DoseResults):
         check_alpha(alpha)
         return plots.effects_along(self._fit, modifier, alpha, ax)
 
-    @explain_keywords
+    @public
     def plot_residuals(self, *, ax: Axes | None = None) -> Figure:
         """
         Draw the residuals against the fitted values, by arm.
@@ -244,7 +252,7 @@ class DiagnosticResults(DoseResults):
         """
         return plots.residual_plot(self._fit, ax)
 
-    @explain_keywords
+    @public
     def plot_sensitivity(
         self,
         confounder: str,

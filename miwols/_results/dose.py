@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._diagnostics.doses import response_plot
-from miwols._errors import MIWOLSError, check_alpha, emit, explain_keywords, warn
+from miwols._errors import MIWOLSError, check_alpha, emit, warn
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.support import support_notes, support_of
 from miwols._results.survival import SurvivalResults
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 class DoseResults(SurvivalResults):
     """The dose-response curve."""
 
-    @explain_keywords
+    @public
     def dose_response(
         self, doses: Any = None, *, reference: float | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -64,7 +65,7 @@ class DoseResults(SurvivalResults):
         table = estimate_frame([estimate], pd.Index(points, name=dose.name), alpha)
         return table.rename_axis(columns=f"{self._spec.outcome.name}, {corner}")
 
-    @explain_keywords
+    @public
     def plot_dose_response(
         self,
         *,

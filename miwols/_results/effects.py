@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from miwols._calls import public
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
     check_flag,
-    explain_keywords,
 )
 from miwols._estimators.arms import ranked
 from miwols._estimators.dose import best_dose
@@ -26,7 +26,7 @@ from miwols._typing import Array
 class EffectResults(CoefficientResults):
     """Effects of the treatment, with intervals from the fit's covariance."""
 
-    @explain_keywords
+    @public
     def effects(self, data: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """
         Give the effect of treatment for people like each row.
@@ -67,7 +67,7 @@ class EffectResults(CoefficientResults):
         names = treatment.contrasts[: len(tables)]
         return self._spec.labelled(pd.concat(tables, keys=names, names=["contrast"]))
 
-    @explain_keywords
+    @public
     def recommend(self, data: Any = None, maximize: bool = True) -> pd.Series:
         """
         Give the treatment with the best estimated outcome for each row.

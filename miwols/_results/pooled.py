@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._diagnostics.imputations import imputed_plot
 from miwols._errors import (
     MIWOLSError,
     UnsupportedError,
     count,
     emit,
-    explain_keywords,
     warn,
 )
 from miwols._inference.fit import Fit
@@ -69,7 +69,7 @@ class PooledResults(MIWOLSResults):
             "fits[0].propensity_results."
         )
 
-    @explain_keywords
+    @public
     def plot_imputed(
         self, column: str | None = None, *, ax: Axes | None = None
     ) -> Figure:

@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
+from miwols._calls import public
 from miwols._data.sample import Sample
 from miwols._data.tables import is_records
 from miwols._errors import (
@@ -16,7 +17,6 @@ from miwols._errors import (
     check_alpha,
     check_flag,
     check_option,
-    explain_keywords,
 )
 from miwols._estimators.problem import Regression, outcome_design
 from miwols._inference.fit import Fit
@@ -120,7 +120,7 @@ class MIWOLSResults(DiagnosticResults):
         """
         return treatment_results(self._spec)
 
-    @explain_keywords
+    @public
     def predict(
         self,
         exog: Any = None,
@@ -163,8 +163,10 @@ class MIWOLSResults(DiagnosticResults):
             lambda fit: _predict(fit, exog, transform, which, exposure)
         )
 
-    @explain_keywords
-    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
+    @public
+    def summary(
+        self, *, title: str | None = None, alpha: float = 0.05, all_levels: bool = False
+    ) -> Summary:
         """
         Describe the fit.
 
@@ -174,6 +176,8 @@ class MIWOLSResults(DiagnosticResults):
             A title to replace the default.
         alpha : float
             One minus the confidence level.
+        all_levels : bool
+            Whether to list every coefficient of a confounder with over 30 levels.
 
         Returns
         -------
@@ -181,7 +185,7 @@ class MIWOLSResults(DiagnosticResults):
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
         check_alpha(alpha)
-        return summarize(self._fit, alpha, title)
+        return summarize(self._fit, alpha, title, check_flag("all_levels", all_levels))
 
     def remove_data(self) -> None:
         """

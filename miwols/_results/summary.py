@@ -1,5 +1,6 @@
 """What a summary says."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
@@ -29,7 +30,7 @@ _POPULATIONS = {
 }
 
 
-def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
+def summarize(fit: Fit, alpha: float, title: str | None, all_levels: bool) -> Report:
     spec, estimator = fit.spec, fit.estimator
     treatment, outcome, selection = spec.treatment, spec.outcome, spec.selection
     facts = [
@@ -85,10 +86,25 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     if len(treatment.labels) > 1:
         tables[1 + bool(treatment.arms)].footer = [_no_effect(fit)]
     if fit.causal.start:
-        heading = "Treatment-free terms: for adjustment only, not causal"
-        tables.append(coefficient_table(heading, fit, slice(fit.causal.start), alpha))
+        tables.append(_free_table(fit, alpha, all_levels))
     tables += [*missing_table(spec), *_imputation_table(fit), *_learner_table(fit)]
     return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
+
+
+def _free_table(fit: Fit, alpha: float, all_levels: bool) -> Table:
+    columns = fit.spec.free.columns
+    is_folded = np.array([c.is_of_large_factor and not all_levels for c in columns])
+    shown = np.flatnonzero(~is_folded)
+    names, heading = [columns[i].name for i in shown], "Treatment-free terms"
+    sizes = Counter(columns[i].term for i in np.flatnonzero(is_folded))
+    table = estimate_table(
+        f"{heading}: for adjustment only, not causal", names, fit.params[shown], alpha
+    )
+    table.footer = [
+        f"{term}: {size:,} more, shown by summary(all_levels=True)."
+        for term, size in sizes.items()
+    ]
+    return table
 
 
 def _no_effect(fit: Fit) -> str:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from miwols._calls import public
 from miwols._diagnostics.curves import curve_plot
-from miwols._errors import MIWOLSError, check_alpha, explain_keywords
+from miwols._errors import MIWOLSError, check_alpha
 from miwols._inference.averages import check_population
 from miwols._inference.curves import default_times, risk_table
 from miwols._inference.estimate import ESTIMATE_COLUMNS
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 class SurvivalResults(AverageResults):
     """Adjusted survival curves."""
 
-    @explain_keywords
+    @public
     def survival(
         self, times: Any = None, *, over: Population = "all", alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -76,7 +77,7 @@ class SurvivalResults(AverageResults):
         table = pd.DataFrame(values, index, ESTIMATE_COLUMNS).assign(at_risk=at_risk)
         return table.rename_axis(columns=f"{own.curve}, population: {over}")
 
-    @explain_keywords
+    @public
     def plot_survival(
         self, *, over: Population = "all", alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:

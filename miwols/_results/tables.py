@@ -56,6 +56,7 @@ class Table(SimpleTable):  # type: ignore[misc]
         header: Sequence[str] | None = None,
     ) -> None:
         cells = [[_one_line(cell) for cell in row] for row in rows]
+        cells = cells or [[""] * len(aligns)]
         super().__init__(cells, headers=header, title=_one_line(title))
         self._aligns, self._has_header = aligns, header is not None
         self.footer: Sequence[str] = ()

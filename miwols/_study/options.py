@@ -34,11 +34,15 @@ class Options:
         names = (field.name for field in fields(cls))
         return cls(**{name: arguments[name] for name in names if name in arguments})
 
+    @property
+    def per_row(self) -> tuple[Any, ...]:
+        """The arguments that may name a column, which no formula's dot then takes."""
+        folds = getattr(self.learners, "folds", None)
+        return self.propensity, self.sample_weights, self.exposure, folds
+
     def parse(self, sample: Sample, namespace: Namespace, *texts: Any) -> Formulas:
         """Parse the formulas of the outcome, the treatment and the blip."""
         formula, treatment, blip = texts
-        others: tuple[Any, ...] = self.propensity, self.sample_weights, self.exposure
-        others += (getattr(self.learners, "folds", None),)
         return parse_formulas(
-            sample, namespace, formula, treatment, blip, others, self.censoring
+            sample, namespace, formula, treatment, blip, self.per_row, self.censoring
         )

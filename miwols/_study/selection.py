@@ -76,6 +76,8 @@ def select_rows(
             name for f in stages for name in (*f.confounders, *f.censoring_columns)
         )
     )
+    outcomes = (name for stage in stages for name in stage.outcome.columns)
+    sample.expecting([*responses, *outcomes, *confounders, *options.per_row])
     ruled = tuple(name for name in confounders if name not in imputed)
     if missing == "raise" and (gaps := _gaps(sample, (*responses, *ruled))):
         raise MIWOLSError(

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from miwols._errors import check_count, explain_keywords
+from miwols._calls import public
+from miwols._errors import check_count
 from miwols._parallel import generator
 
 _CONTROLS, _TREATED = 414_604, 155_982
@@ -59,7 +60,7 @@ _LEVELS = {
 _IN_OUTCOME, _IN_LOGIT = -37.0, 0.066
 
 
-@explain_keywords
+@public
 def make_kidney_cohort(n: int = 570_586, seed: Any = None) -> pd.DataFrame:
     """
     Make a synthetic cohort like the paper's study of kidney function.

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from miwols import _parallel
+from miwols._calls import public
 from miwols._data.sample import Sample
 from miwols._errors import (
     MIWOLSError,
     check_alpha,
     check_option,
-    explain_keywords,
     listing,
     warn,
 )
@@ -41,7 +41,7 @@ _COLUMNS = [
 ]
 
 
-@explain_keywords
+@public
 def run_study(
     scenarios: Scenario | Sequence[Hashable] | None = None,
     estimators: Sequence[str] = ("unw", "abs", "ipw", "sipw", "aipw", "gest"),

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from miwols._calls import public
 from miwols._errors import (
     MIWOLSError,
     check_count,
     check_flag,
     check_keywords,
-    explain_keywords,
 )
 from miwols._parallel import generator
 
@@ -93,10 +93,10 @@ class Scenario:
         return {"z": _EFFECT, "z:c": _MODIFICATION, "average": average}
 
 
-Scenario.__init__ = explain_keywords(Scenario.__init__)  # type: ignore[method-assign]
+Scenario.__init__ = public(Scenario.__init__)  # type: ignore[method-assign]
 
 
-@explain_keywords
+@public
 def simulate(scenario: Scenario, n: int = 500, seed: Any = None) -> pd.DataFrame:
     """
     Draw one data set from the paper's design.

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from miwols._errors import MIWOLSError, explain_keywords, listing
+from miwols._calls import public
+from miwols._errors import MIWOLSError, listing
 from miwols._saving import pack, unpack
 from miwols._typing import Array
 from miwols.simulation import _figures
@@ -75,7 +76,7 @@ class Study:
             rows, columns=[*keys, "estimator", "reps", "failed", *measures]
         )
 
-    @explain_keywords
+    @public
     def plot_estimates(
         self, term: str | None = None, *, heterogeneous: bool | None = None
     ) -> Figure:
@@ -97,7 +98,7 @@ class Study:
         """
         return _figures.box_plots(_chosen(self.replicates, term, heterogeneous))
 
-    @explain_keywords
+    @public
     def plot_intervals(
         self, term: str | None = None, *, heterogeneous: bool | None = None
     ) -> Figure:

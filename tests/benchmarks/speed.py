@@ -43,7 +43,12 @@ def make_data(rows, continuous):
 
 
 def confounders(data):
-    return [name for name in (*BINARY, *TEXT, *LABS) if name in data]
+    names = data.columns if hasattr(data, "columns") else data.schema.names
+    return [name for name in (*BINARY, *TEXT, *LABS) if name in names]
+
+
+def has_practices(data):
+    return isinstance(data, pd.DataFrame) and "practice" in data
 
 
 def with_indicators(data):
@@ -55,12 +60,12 @@ def with_indicators(data):
     )
 
 
-def miwols_model(data, **options):
+def miwols_model(data, outcome="egfr", **options):
     import miwols
 
-    terms = " + ".join(confounders(data))
+    terms = " + ".join(confounders(data)) + " + C(practice)" * has_practices(data)
     return miwols.MIWOLSModel.from_formula(
-        f"egfr ~ {terms}", data, treatment=f"acei_arb ~ {terms}", **options
+        f"{outcome} ~ {terms}", data, treatment=f"acei_arb ~ {terms}", **options
     )
 
 
@@ -86,13 +91,51 @@ def by_statsmodels(data):
 def by_pyfixest(data):
     import pyfixest
 
+    absorbed = " | practice" * has_practices(data)
     data, terms = with_indicators(data)
+    terms += absorbed
     p = pyfixest.feglm(f"acei_arb ~ {terms}", data, family="logit").predict(
         type="response"
     )
     data["w"] = abs(data.acei_arb - p)
-    res = pyfixest.feols(f"egfr ~ {terms} + acei_arb", data, weights="w", vcov="hetero")
+    res = pyfixest.feols(f"egfr ~ acei_arb + {terms}", data, weights="w", vcov="hetero")
     return res.coef()["acei_arb"], res.se()["acei_arb"]
+
+
+def make_practices(rows, practices):
+    """Give the cohort practices of uneven size, which sway treatment and outcome."""
+    data, rng = make_data(rows, False), np.random.default_rng(1)
+    sizes = rng.gamma(4, size=practices)
+    practice = rng.choice(practices, rows, p=sizes / sizes.sum())
+    habit = rng.normal(size=practices)[practice]
+    switches = rng.random(rows) < 0.15
+    return data.assign(
+        practice=practice,
+        acei_arb=data.acei_arb.mask(switches, (habit > rng.logistic(size=rows)) * 1),
+        egfr=data.egfr + 2 * habit,
+    )
+
+
+def with_events(data):
+    return data.assign(low=(data.egfr < data.egfr.quantile(0.2)) * 1)
+
+
+def by_risk_ratio(data):
+    res = miwols_model(data, "low", family="binomial").fit()
+    str(res.summary())
+    return res.average_effect("overlap", scale="ratio").iloc[0, :2]
+
+
+def by_clusters(data):
+    res = miwols_model(data).fit("cluster", {"groups": "practice"})
+    str(res.summary())
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_parquet(path):
+    import pyarrow.dataset
+
+    return by_miwols(pyarrow.dataset.dataset(path))
 
 
 def by_hc2(data):
@@ -190,7 +233,7 @@ def by_bootstrap(data):
 
 def work(name, path, repeats, arguments):
     """Run one contender in this process and print its figures."""
-    data, times = pd.read_pickle(path), []
+    data, times = path if name == "parquet" else pd.read_pickle(path), []
     for _ in range(1 + repeats):
         start = time.perf_counter()
         estimate, _ = globals()[f"by_{name}"](data, *arguments)
@@ -209,23 +252,26 @@ def work(name, path, repeats, arguments):
     )
 
 
-def race(title, rows, continuous, names, repeats, times=False, arguments=()):
+def race(title, made, names, repeats, arguments=(), agree=True):
+    """Time contenders on the frame that the code in `made` gives."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.pickle"
+        path, kind = (
+            Path(folder) / "data",
+            "parquet" if "parquet" in names else "pickle",
+        )
         # In a child, since a process inherits its parent's peak memory.
-        made = f"make_data({rows}, {continuous})"
-        call(f"{'with_times' * times}({made}).to_pickle({str(path)!r})")
+        call(f"{made}.to_{kind}({str(path)!r})")
         found = {
             n: json.loads(call(f"work({n!r}, {str(path)!r}, {repeats}, {arguments})"))
             for n in names
         }
     table = pd.DataFrame(found).T
-    if not times and "imputing" not in names:
+    if agree:
         np.testing.assert_allclose(table.estimate, table.estimate.iloc[0], rtol=1e-6)
     table["time_ratio"] = table.seconds / table.seconds.iloc[0]
     table["best_ratio"] = table.best / table.best.iloc[0]
     table["memory_ratio"] = table.peak_gb / table.peak_gb.iloc[0]
-    print(f"\n{title}, {rows:,} rows\n{table.round(4).to_string()}", flush=True)
+    print(f"\n{title}: {made}\n{table.round(4).to_string()}", flush=True)
     return table
 
 
@@ -234,51 +280,55 @@ def call(code):
     return subprocess.check_output(command, cwd=Path(__file__).parent, text=True)
 
 
-def large(repeats):
-    ours, columns = ["miwols", "hc2"], ["seconds", "peak_gb"]
+def cohort(repeats):
     for title, continuous in ("Categorical", False), ("Continuous", True):
-        base = race(
-            title, ROWS, continuous, [*ours, "statsmodels", "pyfixest"], repeats
-        )
-        more = race(title, 10 * ROWS, continuous, ours, repeats)
-        print(f"Growth\n{(more[columns] / base.loc[ours, columns]).round(1)}")
+        names = ["miwols", "hc2", "pyfixest", "statsmodels"]
+        race(title, f"make_data({ROWS}, {continuous})", names, repeats)
+
+
+def ratio(repeats):
+    made, names = f"with_events(make_data({ROWS}, False))", ["miwols", "risk_ratio"]
+    race("A risk ratio", made, names, repeats, agree=False)
+
+
+def practices(repeats):
+    race("Hundreds", "make_practices(200_000, 600)", ["miwols", "pyfixest"], repeats)
+    names = ["miwols", "clusters", "pyfixest"]
+    race("Thousands", "make_practices(1_000_000, 8000)", names, repeats)
+
+
+def parquet(repeats):
+    for rows in 5_000_000, 10_000_000, 20_000_000:
+        race("From a file", f"make_data({rows}, False)", ["parquet"], min(repeats, 3))
 
 
 def times(repeats):
-    race("Times", ROWS, False, ["miwols", "kaplan_meier", "cox"], repeats, times=True)
+    made, names = f"with_times(make_data({ROWS}, False))", ["kaplan_meier", "cox"]
+    race("Times", made, ["miwols", *names], repeats, agree=False)
 
 
 def imputation(repeats):
-    race(
-        "20 imputations",
-        100_000,
-        True,
-        ["miwols", "imputing", "imputing_labels"],
-        repeats,
-    )
+    names = ["miwols", "imputing", "imputing_labels"]
+    race("20 imputations", "make_data(100_000, True)", names, repeats, agree=False)
 
 
 def cross_fitting(repeats):
     for kind, trees in itertools.product(["PLR", "IRM"], [False, True]):
-        title, names = (
+        title, made = (
             f"{kind}, {'trees' if trees else 'linear'}",
-            ["crossfit", "doubleml"],
+            "make_data(20_000, True)",
         )
-        race(title, 20_000, True, names, repeats, arguments=(kind, trees))
+        race(title, made, ["crossfit", "doubleml"], repeats, (kind, trees))
 
 
 def small(repeats):
-    table = race(
-        "Categorical", 500, False, ["miwols", "statsmodels", "bootstrap"], 2 * repeats
-    )
-    ratio = table.seconds["statsmodels"] / (table.seconds["bootstrap"] / 1000)
-    print(
-        f"A bootstrap replicate is {ratio:.1f} times faster than statsmodels by hand."
-    )
+    names = ["miwols", "statsmodels", "bootstrap"]
+    race("Small, and 1,000 replicates", "make_data(500, False)", names, 2 * repeats)
 
 
 def main():
-    sections = {f.__name__: f for f in (large, times, imputation, cross_fitting, small)}
+    every = cohort, ratio, practices, parquet, times, imputation, cross_fitting, small
+    sections = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(sections))
     parser.add_argument("--repeats", type=int, default=5)
