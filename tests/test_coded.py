@@ -327,3 +327,14 @@ def test_a_regime_takes_a_large_factor(clinics, monkeypatch):
 
     found, expected = both_ways(monkeypatch, numbers)
     assert_allclose(found[0], expected[0], rtol=1e-8, atol=1e-12)
+
+
+def test_narrow_codes_do_not_overflow_in_a_covariance(clinics):
+    data = clinics.assign(a=clinics.clinic % 100, k=clinics.doctor % 100)
+    named = data.assign(a=data.a.map("a{}".format), k=data.k.map("k{}".format))
+    for options in (
+        ("cluster", {"groups": ["a", "k"]}),
+        ("survey", {"strata": "a", "groups": "k"}),
+    ):
+        found, expected = (model(own).fit(*options).bse for own in (named, data))
+        assert_allclose(found, expected)

@@ -33,12 +33,12 @@ OPENERS = {
 @pytest.mark.parametrize("library", OPENERS)
 def test_a_lazy_table_is_read_once_and_only_where_used(stored, monkeypatch, library):
     data, source = stored[0], OPENERS[library](pytest.importorskip(library), stored[1])
-    reads, original = [], lazy.Table.of
+    reads, original = [], lazy._columns
     monkeypatch.setattr(
-        lazy.Table, "of", lambda *given: reads.append(original(*given)) or reads[-1]
+        lazy, "_columns", lambda table: reads.append(list(original(table))) or reads[-1]
     )
     built = model(source, sample_weights="w", subset=data.site < 35)
-    assert [set(table.labels) for table in reads] == [set("yzcxgw")]
+    assert [{column.name for column in own} for own in reads] == [set("yzcxgw")]
     res = built.fit("cluster", {"groups": "site"})
     expected = model(data, sample_weights="w", subset=data.site < 35)
     expected = expected.fit("cluster", {"groups": "site"})

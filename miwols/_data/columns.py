@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -30,7 +31,7 @@ class Column:
     A checked column that shares no memory with the user's data.
 
     A number column holds floats, NaN where missing. Every other kind holds
-    positions in `levels`, -1 where missing. `dtype` recalls a date's unit and
+    narrow positions in `levels`, -1 where missing. `dtype` recalls a date's unit and
     zone, or that numbers were integers or float32. Integers too long for floats
     are also kept `exact`.
     """
@@ -77,8 +78,9 @@ class Column:
         if levels == self.levels:
             return replace(self, levels=levels)
         position = {level: i for i, level in enumerate(levels)}
-        lookup = np.array([position.get(level, -1) for level in self.levels] + [-1])
-        return replace(self, values=lookup[self.values], levels=levels)
+        lookup = [position.get(level, -1) for level in self.levels] + [-1]
+        values = np.array(lookup, _code_type(levels))[self.values]
+        return replace(self, values=values, levels=levels)
 
     def as_numbers(self) -> Array | None:
         """Give the values as floats, or None if some label is not a number."""
@@ -116,6 +118,11 @@ class Column:
             coded = pd.Categorical.from_codes(self.values, levels, self.ordered)
             return pd.Series(coded, name=self.name)
         return pd.Series(levels.take(self.values), name=self.name).mask(self.missing)
+
+
+def _code_type(levels: Sized) -> Any:
+    """Give the narrowest type with room for each level, and for a missing one."""
+    return np.min_scalar_type(-len(levels) - 2)
 
 
 def decimals(values: Array) -> Array:
@@ -260,7 +267,7 @@ def _coded(
 ) -> Column:
     """Build a column of labels, with blank labels as missing."""
     levels = tuple(dict.fromkeys(label for label in labels if not _is_blank(label)))
-    raw = Column(name, kind, codes.astype(np.intp), tuple(labels), ordered)
+    raw = Column(name, kind, codes.astype(_code_type(labels)), tuple(labels), ordered)
     return raw.with_levels(levels)
 
 

@@ -1,6 +1,6 @@
 """A table that is still a query or a file, of which only some columns are read."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,12 +39,9 @@ class _Source:
         if self.columns.keys() >= set(positions):
             return
         every = list(dict.fromkeys([*self.columns, *positions]))
-        table = Table.of(self.collect([self.labels[i] for i in every]))
-        found = [
-            read_column(self.labels[i], table.read(k)) for k, i in enumerate(every)
-        ]
+        found = list(_columns(self.collect([self.labels[i] for i in every])))
         known = len(self.columns)
-        if len(table.index) != self.size:
+        if len(found[0].values) != self.size:
             raise _changed()
         if known:
             order = _matching(list(self.columns.values()), found[:known])
@@ -71,6 +68,24 @@ def _source(data: Any) -> _Source | None:
 
     size = frame.select(nw.len()).collect().item()
     return _Source(frame.collect_schema().names(), int(size), collect)
+
+
+def _columns(collected: Any) -> Iterator[Column]:
+    if not hasattr(collected, "column_names"):
+        table = Table.of(collected)
+        for i, name in enumerate(table.labels):
+            yield read_column(name, table.read(i))
+        return
+    import pyarrow
+
+    # One at a time, since an Arrow table and its copies would not fit side by side.
+    for name in collected.column_names:
+        own, collected = collected.select([name]), collected.drop_columns(name)
+        if not pyarrow.types.is_dictionary(own.schema[0].type):
+            own = own.replace_schema_metadata()  # Or pandas might make it the index.
+        yield read_column(name, Table.of(own).read(0))
+        del own
+        pyarrow.default_memory_pool().release_unused()
 
 
 def _matching(old: list[Column], new: list[Column]) -> Array:

@@ -196,7 +196,7 @@ class Logistic(TreatmentModel):
     @cached_property
     def _eta(self) -> Array:
         found = self._maximum
-        eta = found.eta.copy()
+        eta = found.eta.copy() if found.separated.any() else found.eta
         eta[found.separated] = self.limit * (2 * self.z[found.separated] - 1)
         return eta
 

@@ -163,7 +163,7 @@ def read_groups(sample: Sample, values: Any) -> dict[str, Any]:
             "with many clusters."
         )
     return {
-        "groups": np.asarray(column.values),
+        "groups": column.values.astype(np.intp),
         "clusters": len(column.levels),
         "doubts": grouping_notes(given),
     }

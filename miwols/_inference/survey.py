@@ -50,7 +50,7 @@ class Survey(Clustered):
         rows, doubts = len(sample.full_index), list[Note]()
         stratum = _design_column(sample, options, "strata", doubts)
         unit = _design_column(sample, options, "groups", doubts)
-        outer = np.zeros(rows, int) if stratum is None else stratum.values
+        outer = np.zeros(rows, int) if stratum is None else stratum.values.astype(int)
         inner = np.arange(rows) if unit is None else unit.values
         # Units are numbered within strata, as in NHANES.
         keys = np.where((outer < 0) | (inner < 0), -1, outer * rows + inner)

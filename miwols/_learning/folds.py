@@ -27,7 +27,7 @@ def read_folds(spec: Specification, given: Any) -> Array:
             f"are missing in {count(labels.missing.sum())}. Put every row in one of "
             "two or more folds."
         )
-    return labels.values
+    return labels.values.astype(np.intp)
 
 
 def check_folds(spec: Specification, folds: Array, clusters: Array | None) -> None:

@@ -59,13 +59,17 @@ class Block:
             weights = np.bincount(self.codes, weights, self.table.shape[0])
         return self.table.T @ weights
 
-    def cross(self, weights: Array, other: "Block") -> Any:
+    def cross(self, weights: Any, other: "Block") -> Any:
         """Give ``self.T @ diag(weights) @ other``, sparse if both are levels."""
         if other.codes is not None and (
             self.codes is None or other.is_levels > self.is_levels
         ):
             return other.cross(weights, self).T
         weights = times(times(weights, self.scale), other.scale)
+        if not np.ndim(weights):
+            weights = np.full(
+                len(self.table if self.codes is None else self.codes), weights
+            )
         if self.codes is None:
             return dense.cross(self.table, weights, other.table)
         totals: Any
@@ -203,7 +207,7 @@ class Coded:
             total = total + sparse(values, own.row, block.columns[own.col], self.shape)
         return total
 
-    def cross(self, weights: Array, other: "Coded") -> Matrix:
+    def cross(self, weights: Any, other: "Coded") -> Matrix:
         """Give ``self.T @ diag(weights) @ other``, where only levels meet sparsely."""
         mine, theirs = np.flatnonzero(~self.is_level), np.flatnonzero(~other.is_level)
         shape = self.shape[1], other.shape[1]
@@ -229,7 +233,7 @@ class Coded:
         return settled(Wide(levels, left, right))
 
     def _crossed(
-        self, weights: Array, other: "Coded"
+        self, weights: Any, other: "Coded"
     ) -> Iterator[tuple[Block, Block, Any]]:
         for i, a in enumerate(self.blocks):
             for b in other.blocks[i * (other is self) :]:

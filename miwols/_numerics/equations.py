@@ -62,10 +62,11 @@ class System:
 
     @cached_property
     def residuals(self) -> Residuals:
-        x, w = [], []
+        x, w, is_even = [], [], (self.weights == 1).all()
         for i, (basis, u) in enumerate(zip(self.bases, self.instruments, strict=True)):
             x.append(Scaled(-self.resid.slopes[i], basis.matrix))
-            w.append(Scaled(times(self.weights, u.value), basis.matrix))
+            own = 1.0 if is_even and np.ndim(u.value) else self.weights
+            w.append(Scaled(times(own, u.value), basis.matrix))
         return Residuals(self.kind, self.resid.value, x, self.bread, w, self.variance)
 
     @cached_property

@@ -51,14 +51,14 @@ def cross(left: Matrix, weights: Array, right: Matrix) -> Matrix:
 
 def gram_of(matrix: Matrix) -> Matrix:
     if isinstance(matrix, Coded):
-        return matrix.cross(np.ones(len(matrix)), matrix)
+        return matrix.cross(1.0, matrix)
     return matrix.T @ matrix
 
 
 def totals(groups: Array, size: int, matrix: Matrix) -> Matrix:
     """Add up the rows of each numbered group."""
     if isinstance(matrix, Coded):
-        return cross(Coded.of_groups(groups, size), np.ones(len(groups)), matrix)
+        return Coded.of_groups(groups, size).cross(1.0, matrix)
     members = sparse(1.0, groups, np.arange(len(groups)), (size, len(groups)))
     return (Wide.of(members) if isinstance(matrix, Wide) else members) @ matrix
 

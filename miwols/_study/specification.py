@@ -83,13 +83,14 @@ class Specification:
             model = self.treatment.model(weights, self.propensity.basis)
         elif self.known_propensity is not None:
             model = Known(z, weights, self.known_propensity)
+        rows = self.selection.sample
         outcome, bases = self.outcome, (self.free.basis, self.blip.basis.dense)
         problem = Problem(
             Fitted(outcome.values),
             outcome.family,
             model,
             *bases,
-            np.arange(len(z)),
+            rows.rows if rows.is_whole else np.arange(len(z)),
             censoring=censoring_model(outcome, self.censoring, z, weights),
             predictions=None if self.learned is None else self.learned.outcome,
         )
