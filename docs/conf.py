@@ -11,6 +11,9 @@ copyright = f"2026, {author}"
 release = miwols.__version__
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+# The site carries its own MathJax, so the equations need no network.
+extensions += ["sphinx.ext.mathjax", "sphinx-mathjax-offline"]
+myst_enable_extensions = ["dollarmath"]
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates", "jupyter_execute", "**/.ipynb_checkpoints"]
 default_role = "py:obj"

@@ -1,8 +1,8 @@
 """Doubly robust causal effects when confounders are partly missing."""
 
 from miwols import datasets, simulation
+from miwols._diagnostics.forest import plot_compare
 from miwols._diagnostics.missingness import missingness, plot_missingness
-from miwols._diagnostics.plots import plot_compare
 from miwols._errors import MIWOLSError, MIWOLSWarning
 from miwols._imputation.settings import Impute
 from miwols._learning.settings import CrossFit
@@ -14,7 +14,7 @@ from miwols._regimes.results import RegimeResults
 from miwols._results.pooled import PooledResults, pool
 from miwols._results.results import MIWOLSResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AIPWModel",

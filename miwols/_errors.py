@@ -38,6 +38,10 @@ class UnsupportedError(MIWOLSError, NotImplementedError, AttributeError):
     """An inherited statsmodels member with no valid meaning. `hasattr` says False."""
 
 
+class TooLargeError(MIWOLSError, AttributeError):
+    """Something that would be past a limit, such as `exog`. `hasattr` says False."""
+
+
 class NoRowsError(MIWOLSError, AttributeError):
     """A call that needs the rows, after remove_data. `hasattr` then says False."""
 

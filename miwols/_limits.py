@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from miwols._errors import MIWOLSError, check_count
+from miwols._errors import MIWOLSError, TooLargeError, check_count
 
 
 @dataclass(slots=True)
@@ -76,7 +76,7 @@ def check_full(rows: int, columns: int) -> None:
     """Refuse to write out in full what is kept as codes, if that is past a limit."""
     for size, unit in (columns, "columns"), (rows * columns, "cells"):
         if size > (limit := getattr(limits, f"max_{unit}")):
-            raise MIWOLSError(
+            raise TooLargeError(
                 f"This needs every dummy written out, in {size:,} {unit}, past the "
                 f"limit of {limit:,}. Leave out the option or the largest factor, use "
                 f"fewer rows, or raise miwols.limits.max_{unit}."

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+import functools
+import textwrap
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ParamSpec, cast
 
 import numpy as np
+
+from miwols._labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +22,8 @@ BLUE, VERMILION = PALETTE[:2]
 POINTS_DRAWN = 4000
 GREY = "#666666"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 0}
+_OURS = "miwols"
+_P = ParamSpec("_P")
 
 
 def colour_of(position: int) -> str:
@@ -30,7 +38,66 @@ def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
             "Plots need matplotlib. Install miwols with its 'plot' extra, as in "
             'pip install ".[plot]", or run pip install matplotlib.'
         ) from error
-    return plt.subplots(*shape, layout="constrained", **options)
+    figure, axes = plt.subplots(*shape, layout="constrained", **options)
+    figure.set_gid(_OURS)
+    return figure, axes
+
+
+def drawing(draw: Callable[_P, Figure]) -> Callable[_P, Figure]:
+    """Make sure that no label of the figure drawn runs off its edge."""
+
+    @functools.wraps(draw)
+    def fitted(*args: _P.args, **kwargs: _P.kwargs) -> Figure:
+        figure = draw(*args, **kwargs)
+        for ax in figure.axes:
+            for label in ax.xaxis.label, ax.yaxis.label:
+                label.set_text(wrapped(label.get_text(), 64))
+        if figure.get_gid() == _OURS:
+            _enlarge(figure)
+        elif figure.get_layout_engine() is None and _overflow(figure).any():
+            figure.set_layout_engine("tight")
+            if _overflow(figure).any():  # The user's own figure keeps its size.
+                for ax in filter(lambda own: own.get_legend(), figure.axes):
+                    legend_above(ax, most=1)
+        return figure
+
+    return fitted
+
+
+def _overflow(figure: Figure) -> Any:
+    """Give the inches by which what is drawn is too wide, and too tall."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*layout not applied")  # It is being mended.
+        figure.draw_without_rendering()
+    low, high = figure.get_tightbbox().get_points()
+    return np.maximum(np.maximum(-low, high - figure.get_size_inches()) - 0.005, 0)
+
+
+def _enlarge(figure: Figure) -> None:
+    # Labels beside the axes get room of their own, or the layout would collapse.
+    ax = figure.axes[0]
+    beside = (ax.get_tightbbox() or ax.bbox).width - ax.bbox.width
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(max(width, beside / figure.dpi + 3.6), height)
+    for _ in range(4):
+        if not (extra := _overflow(figure)).any():
+            break
+        figure.set_size_inches(figure.get_size_inches() + 2 * extra + 0.1 * (extra > 0))
+
+
+def wrapped(text: str, width: int) -> str:
+    lines = (
+        textwrap.fill(line, width, break_long_words=False) for line in text.split("\n")
+    )
+    return "\n".join(lines)
+
+
+def plot_labels(given: Any) -> Labels:
+    return Labels(given, literal)
+
+
+def interval(alpha: float, kind: str = "") -> str:
+    return f"{100 * (1 - alpha):g}% {kind}interval"
 
 
 def canvas(ax: Axes | None, rows: int = 0) -> tuple[Figure, Axes]:
@@ -48,8 +115,8 @@ def literal(text: Any) -> str:
 
 
 def label_rows(ax: Axes, labels: Any) -> None:
-    """Label the rows of a dot plot from the top down."""
-    ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
+    """Label the rows of a dot plot from the top down, with text that is escaped."""
+    ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.grid(axis="y", color="#EEEEEE")
     ax.set_axisbelow(True)
@@ -67,11 +134,16 @@ def band(ax: Axes, table: Any, colour: str = BLUE, label: str | None = None) -> 
     ax.plot(table.index, table["estimate"], color=colour, label=label)
 
 
+def whiskers(table: Any) -> Any:
+    limits = table[["ci_lower", "ci_upper"]].to_numpy().T
+    return np.abs(limits - table["estimate"].to_numpy())
+
+
 def box(
     ax: Axes, values: Any, row: float, height: float, colour: str, tail: float
 ) -> None:
     """Draw a level box plot, whose whiskers leave out `tail` percent on each side."""
-    low, first, median, third, high = np.percentile(
+    low, first, median, third, high = np.nanpercentile(
         values, [tail, 25, 50, 75, 100 - tail]
     )
     ax.plot([low, high], [row, row], color=colour)
@@ -98,6 +170,8 @@ def log_axis(ax: Axes) -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, most: int = 3) -> None:
     """Put the legend where it can hide no data."""
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=1)
+    columns = int(np.clip(72 // (longest + 7), 1, most))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)

@@ -84,6 +84,7 @@ CASES = {
     "two factors": {"terms": "x + C(doctor) + C(clinic)"},
     "other factors": {"treatment": "z ~ x + C(doctor)"},
     "slopes": {"terms": "x + C(doctor) + C(doctor):c", "treatment": "z ~ c + x"},
+    "in the blip": {"terms": "x + C(doctor)", "blip": "0 + C(doctor)"},
     "sums": {"terms": "x + C(doctor, Sum)"},
     "arms": {"treatment": "arm ~ x + C(doctor)"},
     "dose": {"treatment": f"v ~ {TERMS}", "method": "gest", "dose": "linear"},

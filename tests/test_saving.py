@@ -174,6 +174,23 @@ def test_format_2_still_opens(name):
         same_results(loaded, live, data[::7])
 
 
+@pytest.mark.filterwarnings("ignore::miwols.MIWOLSWarning")
+@pytest.mark.parametrize(
+    "name", ["imputed", "arms", "dose", "probit", "learners", "clinics"]
+)
+def test_the_files_of_0_2_0_still_open(name):
+    # Never regenerate this file. It has the numbers that the fits gave before saving.
+    *files, expected = pickle.loads((DATA / "release_0_2_0.pickle").read_bytes())[name]
+    whole, bare = map(pickle.loads, files)
+    assert_allclose(whole.resid[:20], expected["resid"], atol=1e-7)
+    for loaded in whole, bare:
+        assert loaded.summary().tables[1].data == expected["table"]
+        assert_allclose(loaded.conf_int(), expected["intervals"], rtol=1e-7)
+        assert_allclose(loaded.average_effect(), expected["average"], rtol=1e-6)
+        found = loaded.effects(saved.cohort().head(5))
+        assert_allclose(found, expected["effects"], rtol=1e-6)
+
+
 def test_a_format_2_regime_still_opens():
     files = pickle.loads((DATA / "various_format_2.pickle").read_bytes())
     data = pd.read_csv(DATA / "two_stage.csv")

@@ -1,8 +1,9 @@
 """How alike the arms are, before and after weighting."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from miwols._formula.formulas import right_side
 from miwols._formula.parse import Expression, Parser
 from miwols._formula.terms import Coder
 from miwols._inference.fit import Fit
+from miwols._labels import Labels
 from miwols._typing import Array
 
 _COLUMNS = [
@@ -24,11 +26,16 @@ _COLUMNS = [
 ]
 
 
-def balance_table(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
-    return fit.mean(lambda member: _balance(member, extra, namespace))
+def balance_table(
+    fit: Fit, extra: str | None, namespace: Namespace, labels: Labels | None = None
+) -> pd.DataFrame:
+    """With `labels`, give the table to draw, in which a large factor has one row."""
+    return fit.mean(lambda member: _balance(member, extra, namespace, labels))
 
 
-def _balance(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
+def _balance(
+    fit: Fit, extra: str | None, namespace: Namespace, labels: Labels | None
+) -> pd.DataFrame:
     spec = fit.spec
     # A copy, so that columns read for extra terms are not saved with the results.
     sample = replace(spec.sample, columns=dict(spec.sample.columns))
@@ -59,92 +66,110 @@ def _balance(fit: Fit, extra: str | None, namespace: Namespace) -> pd.DataFrame:
     groups, after = spec.treatment.groups.values(), fit.weights
     before, model = spec.problem.sample_weights, spec.problem.treatment
     doses = [] if model.arms else [model.z, model.instruments[0].value]
-    rows: dict[str, list[float]] = {}
-    for term in terms:
+    rows: list[tuple[str, Any]] = []
+    for term in {tuple(f.name for f in term): term for term in terms}.values():
         seen = ~sample.missing(tuple(v for f in term for v in f.expression.variables))
         arms = [np.flatnonzero(seen & member) for member in groups]
         weights = [[w[arm] for arm in arms] for w in (before, after)]
         sides = [] if lost is None else [seen & ~lost, seen & lost]
         if len(term) == 1 and term[0].is_large:
-            rows |= _by_level(term[0], arms, (before, after), doses, sides)
+            [factor], levels = term, term[0].levels or ()
+            found = by_level(factor.values, len(levels), arms, (before, after), doses)
+            if sides:
+                of_lost = by_level(factor.values, len(levels), sides, (before, before))
+                found = np.hstack([found, of_lost[:, :1]])
+            if labels is None:
+                rows += zip((f"{factor.name}[{v}]" for v in levels), found, strict=True)
+            else:
+                name = labels.term(factor.name, f"worst of {len(levels):,} levels")
+                rows.append((name, furthest(found)))
             continue
-        for parts in itertools.product(*map(_columns, term)):
-            labels, columns = zip(*parts, strict=True)
+        for parts in itertools.product(*(_columns(factor, labels) for factor in term)):
+            titles, columns = zip(*parts, strict=True)
             values = np.prod(columns, axis=0)
-            row = [_correlation(values[seen], v[seen], before[seen]) for v in doses]
-            row = row or _compare([values[arm] for arm in arms], *weights)
+            row = [correlation(values[seen], v[seen], before[seen]) for v in doses]
+            row = row or compare_arms([values[arm] for arm in arms], *weights)
             if sides:
                 each = [before[side] for side in sides]
-                row.append(_compare([values[side] for side in sides], each, each)[0])
-            rows[":".join(labels)] = row
+                row.append(
+                    compare_arms([values[side] for side in sides], each, each)[0]
+                )
+            rows.append(
+                (
+                    " \N{MULTIPLICATION SIGN} ".join(titles)
+                    if labels
+                    else ":".join(titles),
+                    row,
+                )
+            )
     headings = ["corr_dose", "corr_residual"] if doses else _COLUMNS
-    index = pd.Index(list(rows), name="term")
+    index = pd.Index([name for name, _ in rows], name="term")
     return pd.DataFrame(
-        list(rows.values()), index, headings + ["smd_lost"] * (lost is not None)
+        [row for _, row in rows], index, headings + ["smd_lost"] * (lost is not None)
     )
 
 
-def _by_level(
-    factor: Factor,
-    arms: list[Array],
+def furthest(table: Array) -> Array:
+    """Give each column's value that is furthest from 0."""
+    return np.take_along_axis(table, np.nan_to_num(np.abs(table)).argmax(0)[None], 0)[0]
+
+
+def by_level(
+    codes: Array,
+    levels: int,
+    arms: Sequence[Array],
     weights: tuple[Array, Array],
-    doses: list[Array],
-    sides: list[Array],
-) -> dict[str, list[float]]:
-    """Give the same rows for a large factor, from its levels' total weights."""
-    levels, two = factor.levels or (), np.array([0.0, 1.0])
+    doses: Sequence[Array] = (),
+) -> Array:
+    """Give a row for each level's dummy, from the levels' total weights."""
 
-    def shares(rows: Array, weights: Array) -> Array:
-        own = np.bincount(factor.values[rows], weights[rows], len(levels))
+    def totals(rows: Array, weights: Array) -> Array:
+        own = np.bincount(codes[rows], weights[rows], levels)
         return np.column_stack([own.sum() - own, own])
-
-    def compared(groups: list[Array], *weights: Array) -> list[list[float]]:
-        values = [two[: 2 * len(factor.values[rows][:1])] for rows in groups]
-        each = np.array([[shares(rows, w) for rows in groups] for w in weights])
-        return [_compare(values, *map(list, each[:, :, i])) for i in range(len(levels))]
 
     def correlations(dose: Array) -> Array:
         [rows], before = arms, weights[0]
         dose = dose - np.average(dose[rows], weights=before[rows])
-        spread = np.prod(shares(rows, before), axis=1) * np.average(
-            dose[rows] ** 2, weights=before[rows]
-        )
-        return shares(rows, before * dose)[:, 1] / np.sqrt(
-            np.where(spread, spread, np.inf)
-        )
+        variance = np.average(dose[rows] ** 2, weights=before[rows])
+        spread = np.sqrt(totals(rows, before).prod(axis=1) * variance)
+        return totals(rows, before * dose)[:, 1] / np.where(spread, spread, np.inf)
 
-    table = (
-        np.transpose(list(map(correlations, doses)))
-        if doses
-        else compared(arms, *weights)
+    if doses:
+        return np.column_stack(list(map(correlations, doses)))
+    values = [np.arange(2.0 * bool(len(codes[rows]))) for rows in arms]
+    each = np.array([[totals(rows, w) for rows in arms] for w in weights])
+    return np.array(
+        [compare_arms(values, *map(list, each[:, :, i])) for i in range(levels)]
     )
-    if sides:
-        lost = np.array(compared(sides, weights[0], weights[0]))[:, :1]
-        table = np.hstack([table, lost])
-    return {
-        f"{factor.name}[{v}]": list(row) for v, row in zip(levels, table, strict=True)
-    }
 
 
-def _columns(factor: Factor) -> Iterator[tuple[str, Array]]:
+def _columns(factor: Factor, labels: Labels | None) -> Iterator[tuple[str, Array]]:
     """Yield a factor's columns, with every level shown, the reference included."""
+
+    def name(level: Any) -> str:
+        if labels is not None:
+            return labels.term(factor.name, None if level is True else level)
+        return factor.name + ("" if level is None else f"[{level}]")
+
     if factor.levels is None:
         for i, values in enumerate(factor.values.T):
-            yield factor.name + (f"[{i}]" if factor.values.shape[1] > 1 else ""), values
+            yield name(i if factor.values.shape[1] > 1 else None), values
     else:
         for i, level in enumerate(factor.levels):
             if level is not False:
-                yield f"{factor.name}[{level}]", (factor.values == i).astype(float)
+                yield name(level), (factor.values == i).astype(float)
 
 
-def _correlation(values: Array, dose: Array, weights: Array) -> float:
+def correlation(values: Array, dose: Array, weights: Array) -> float:
     if not (len(values) and np.ptp(values) and np.ptp(dose)):
         return 0.0
     covariance = np.cov(values, dose, aweights=weights)
     return float(covariance[0, 1] / np.sqrt(covariance.diagonal().prod()))
 
 
-def _compare(arms: list[Array], before: list[Array], after: list[Array]) -> list[float]:
+def compare_arms(
+    arms: list[Array], before: list[Array], after: list[Array]
+) -> list[float]:
     """Give each measure before and after. Each list has the control first."""
     if not all(len(arm) for arm in arms):
         return [np.nan] * len(_COLUMNS)

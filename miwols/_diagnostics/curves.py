@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from miwols._inference.curves import default_times
-from miwols._plotting import canvas, colour_of, legend_above, literal
+from miwols._labels import Labels
+from miwols._plotting import canvas, colour_of, drawing, interval, legend_above
 from miwols._study.specification import Specification
 from miwols._study.times import Times
 
@@ -17,12 +18,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@drawing
 def curve_plot(
     table: pd.DataFrame,
     spec: Specification,
     times: Times,
     over: str,
     alpha: float,
+    names: Labels,
     ax: Axes | None,
 ) -> Figure:
     figure, ax = canvas(ax)
@@ -36,16 +39,15 @@ def curve_plot(
             ["-", "--", "-.", ":"][arm % 4],
             color=colour,
             drawstyle="steps-post" if is_every else "default",
-            label=literal(spec.treatment.arm_name(arm)),
+            label=names(spec.treatment.arm_name(arm)),
         )
         limits = points, own["ci_lower"], own["ci_upper"]
         step: Literal["post"] | None = "post" if is_every else None
         ax.fill_between(*limits, step=step, color=colour, alpha=0.2, linewidth=0)
     ax.set_xlim(-0.03 * times.horizon, 1.03 * times.horizon)
-    ax.set_xlabel(literal(times.name) + " (days)" * times.in_days)
+    ax.set_xlabel(names(times.name) + " (days)" * times.in_days)
     among = "" if over == "all" else f", {over}"
-    level = f"{100 * (1 - alpha):g}% pointwise interval"
-    ax.set_ylabel(f"Adjusted {times.curve}{among}\n({level})")
+    ax.set_ylabel(f"Adjusted {times.curve}{among}\n({interval(alpha, 'pointwise ')})")
     legend_above(ax)
 
     ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= times.horizon])
@@ -66,7 +68,7 @@ def curve_plot(
 
     write("At risk", 0, 0, "black", is_name=True)
     for arm, counts in enumerate(times.at_risk(spec.treatment.z, ticks).T):
-        name, colour = literal(spec.treatment.arm_name(arm)), colour_of(arm)
+        name, colour = names(spec.treatment.arm_name(arm)), colour_of(arm)
         write(name, 0, arm + 1, colour, is_name=True)
         for tick, number in zip(ticks, counts, strict=True):
             write(f"{number:,}", tick, arm + 1, colour, is_name=False)

@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 from miwols._inference.fit import Fit
-from miwols._plotting import BLUE, GREY, GUIDE, POINTS_DRAWN, band, canvas, literal
+from miwols._labels import Labels
+from miwols._plotting import (
+    BLUE,
+    GREY,
+    GUIDE,
+    POINTS_DRAWN,
+    band,
+    canvas,
+    drawing,
+    interval,
+)
 from miwols._study.specification import Specification
 
 if TYPE_CHECKING:
@@ -16,16 +26,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@drawing
 def response_plot(
     table: pd.DataFrame,
     spec: Specification,
     reference: float | None,
     alpha: float,
+    names: Labels,
     ax: Axes | None,
 ) -> Figure:
     figure, ax = canvas(ax)
     band(ax, table)
-    label, marks = f"Mean {literal(spec.outcome.name)}", ""
+    label, marks = f"Mean {names(spec.outcome.name)}", ""
     if reference is not None:
         ax.axhline(0, **GUIDE)
         label += f", less that at {reference:g}"
@@ -34,14 +46,14 @@ def response_plot(
         ax.plot(
             seen, 0 * seen + 0.02, "|", color=GREY, transform=ax.get_xaxis_transform()
         )
-    ax.set_xlabel(literal(spec.treatment.name) + marks)
-    ax.set_ylabel(f"{label}\n({100 * (1 - alpha):g}% pointwise interval)")
+    ax.set_xlabel(names(spec.treatment.name) + marks)
+    ax.set_ylabel(f"{label}\n({interval(alpha, 'pointwise ')})")
     return figure
 
 
-def expected_plot(fit: Fit, ax: Axes | None) -> Figure:
+def expected_plot(fit: Fit, names: Labels, ax: Axes | None) -> Figure:
     """Draw each dose against its expected value, to show which doses overlap."""
-    z, name = fit.spec.treatment.z, literal(fit.spec.treatment.name)
+    z, name = fit.spec.treatment.z, names(fit.spec.treatment.name)
     expected = fit.mean(lambda member: member.spec.problem.treatment.chances)
     step = -(-len(z) // POINTS_DRAWN)
     figure, ax = canvas(ax)

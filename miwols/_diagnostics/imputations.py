@@ -9,14 +9,15 @@ import numpy as np
 from miwols._data.columns import Column
 from miwols._errors import MIWOLSError, check_option
 from miwols._inference.fit import Fit
+from miwols._labels import Labels
 from miwols._plotting import (
     BLUE,
     VERMILION,
     box,
     canvas,
+    drawing,
     label_rows,
     legend_above,
-    literal,
     subplots,
 )
 from miwols._typing import Array
@@ -29,7 +30,8 @@ _KINDS = {"Observed": BLUE, "Imputed, all imputations": VERMILION}
 _FEW_VALUES = 6
 
 
-def imputed_plot(fit: Fit, name: str | None, ax: Axes | None) -> Figure:
+@drawing
+def imputed_plot(fit: Fit, name: str | None, labels: Labels, ax: Axes | None) -> Figure:
     gaps = _gaps(fit)
     if not gaps:
         raise MIWOLSError("No value was imputed, so there is nothing to draw.")
@@ -46,7 +48,7 @@ def imputed_plot(fit: Fit, name: str | None, ax: Axes | None) -> Figure:
         axes = subplots(len(names), 1, squeeze=False, **options)[1][:, 0]
     for i, (own, columns) in enumerate(zip(axes, each, strict=True)):
         figure, panel = canvas(own)
-        _panel(panel, fit, columns, gaps[columns[0].name])
+        _panel(panel, fit, columns, gaps[columns[0].name], labels)
         if not i:
             legend_above(panel)
     return figure
@@ -78,13 +80,17 @@ def _levels(columns: list[Column]) -> tuple[object, ...]:
     return () if columns[0].kind == "number" and len(levels) > _FEW_VALUES else levels
 
 
-def _panel(ax: Axes, fit: Fit, columns: list[Column], gaps: Array) -> None:
+def _panel(
+    ax: Axes, fit: Fit, columns: list[Column], gaps: Array, names: Labels
+) -> None:
     treatment, levels, name = fit.spec.treatment, _levels(columns), columns[0].name
     values, labels = np.array([_values(column) for column in columns]), list[str]()
     for arm, (title, member) in enumerate(treatment.groups.items()):
         sides = values[0, member & ~gaps], values[:, member & gaps].ravel()
         rows = len(labels) + np.arange(len(levels) or 1)
-        labels += [f"{title}, {name}: {level}" for level in levels] or [title]
+        labels += [f"{names(title)}, {names.term(name, v)}" for v in levels] or [
+            names(title)
+        ]
         for side, shift, (kind, colour) in zip(
             sides, (-0.2, 0.2), _KINDS.items(), strict=True
         ):
@@ -98,5 +104,5 @@ def _panel(ax: Axes, fit: Fit, columns: list[Column], gaps: Array) -> None:
             else:
                 box(ax, side, rows[0] + shift, 0.3, colour, 2.5)
     label_rows(ax, labels)
-    boxes = f"{name} (median, quartiles and middle 95%)"
-    ax.set_xlabel("Share of the arm's values (%)" if levels else literal(boxes))
+    boxes = f"{names(name)} (median, quartiles and middle 95%)"
+    ax.set_xlabel("Share of the arm's values (%)" if levels else boxes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,15 @@ from miwols._data.grouping import read_grouping
 from miwols._data.patterns import find_patterns, pattern_label
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
-from miwols._plotting import GUIDE, canvas, colour_of, label_rows, legend_above, literal
+from miwols._plotting import (
+    GUIDE,
+    canvas,
+    colour_of,
+    drawing,
+    label_rows,
+    legend_above,
+    plot_labels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,11 +108,13 @@ def missingness(
 
 
 @public
+@drawing
 def plot_missingness(
     data: Any,
     columns: Sequence[str] | str | None = None,
     by: Any = None,
     *,
+    labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """
@@ -114,6 +124,8 @@ def plot_missingness(
     ----------
     data, columns, by : see `missingness`
         What to describe. Complete columns are not drawn.
+    labels : dict, optional
+        Labels for the columns, and for groups such as ``"qsmk = 1"``.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -122,7 +134,7 @@ def plot_missingness(
     matplotlib.figure.Figure
         With a bar per group.
     """
-    table = missingness(data, columns, by)
+    table, names = missingness(data, columns, by), plot_labels(labels)
     section = table.index.get_level_values("section")
     name = table.index.get_level_values("name")
     parts = [
@@ -136,16 +148,13 @@ def plot_missingness(
     height = 0.8 / len(shares)
     for i, column in enumerate(shares):
         positions = np.arange(len(shown)) + (i + 0.5) * height - 0.4
-        colour, label = colour_of(i), literal(column[6:-1])
+        colour, label = colour_of(i), names(column[6:-1].replace("=", " = ", 1))
         ax.barh(positions, 100 * shown[column], height, color=colour, label=label)
-    titles = {"pattern": "Pattern: {}", "rows": "Any value missing", "variable": "{}"}
-    label_rows(
-        ax,
-        [
-            titles[kind].format(shorten(text, 45, placeholder=" ..."))
-            for kind, text in shown.index
-        ],
-    )
+    titles = ["Any value missing"] * len(shown)
+    for i, (kind, text) in enumerate(shown.index[:-1]):
+        pattern = shorten(f"Pattern: {names.pattern(text)}", 54, placeholder=" ...")
+        titles[i] = names(text) if kind == "variable" else pattern
+    label_rows(ax, titles)
     for end in np.cumsum([len(part) for part in parts[:-1]]):
         ax.axhline(end - 0.5, **GUIDE)
     ax.set_xlabel("Rows (%)")

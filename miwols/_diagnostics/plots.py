@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from miwols._calls import public
 from miwols._diagnostics.profile import effect_profile
-from miwols._errors import MIWOLSError
 from miwols._inference.fit import Fit
+from miwols._labels import Labels
 from miwols._plotting import (
     BLUE,
     GREY,
@@ -21,10 +19,12 @@ from miwols._plotting import (
     band,
     canvas,
     colour_of,
+    drawing,
+    interval,
     label_rows,
     legend_above,
-    literal,
-    log_axis,
+    whiskers,
+    wrapped,
 )
 from miwols._study.specification import Specification
 
@@ -33,18 +33,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _effect_label(spec: Specification, alpha: float) -> str:
-    unit = "one more unit of " * (not spec.treatment.arms)
-    effect = literal(f"Effect of {unit}{spec.treatment.label} on {spec.outcome.name}")
-    return f"{textwrap.fill(effect, 45)}\n({100 * (1 - alpha):g}% interval)"
+def _effect_label(spec: Specification, alpha: float, names: Labels) -> str:
+    treatment = spec.treatment
+    cause = names(treatment.name)
+    if treatment.arms == 2 and treatment.label != treatment.name:
+        cause = names(treatment.arm_name(1))
+    unit = "one more unit of " * (not treatment.arms)
+    effect = f"Effect of {unit}{cause} on {names(spec.outcome.name)}"
+    return f"{wrapped(effect, 45)}\n({interval(alpha)})"
 
 
-def _whiskers(table: pd.DataFrame) -> Any:
-    return np.abs(
-        table[["ci_lower", "ci_upper"]].to_numpy().T - table["estimate"].to_numpy()
-    )
-
-
+@drawing
 def love_plot(table: pd.DataFrame, arms: int, ax: Axes | None) -> Figure:
     figure, ax = canvas(ax, len(table))
     rows = np.arange(len(table))
@@ -59,7 +58,7 @@ def love_plot(table: pd.DataFrame, arms: int, ax: Axes | None) -> Figure:
         ax.axvline(limit, linestyle=":", **GUIDE)
     ax.plot(table.iloc[:, 0], rows, "o", color=VERMILION, mfc="none", label=names[0])
     ax.plot(table.iloc[:, 1], rows, "D", color=BLUE, markersize=4.5, label=names[1])
-    if "smd_lost" in table:
+    if "smd_lost" in table and table["smd_lost"].notna().any():
         ax.plot(table["smd_lost"], rows, "x", color=GREY, label="Lost less seen")
     label_rows(ax, table.index)
     ax.set_xlabel(measure)
@@ -67,9 +66,12 @@ def love_plot(table: pd.DataFrame, arms: int, ax: Axes | None) -> Figure:
     return figure
 
 
-def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
+@drawing
+def effects_along(
+    fit: Fit, name: str, alpha: float, names: Labels, ax: Axes | None
+) -> Figure:
     each, is_curve = effect_profile(fit, name, alpha)
-    (seen, unseen), names = each[0], fit.spec.treatment.contrasts
+    (seen, unseen), pairs = each[0], fit.spec.treatment.contrasts
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
     if is_curve:
@@ -79,17 +81,18 @@ def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
         labels, gap = [f"{tick:g}" for tick in ticks], 0.14 * (high - low)
     else:
         ticks, low, high, gap = list(range(len(seen))), -0.3, len(seen) - 1, 1
-        labels = [f"{v:g}" if isinstance(v, float) else literal(v) for v in seen.index]
+        shown = (f"{v:g}" if isinstance(v, float) else v for v in seen.index)
+        labels = [names.level(name, level) for level in shown]
     for i, (own, lacking) in enumerate(each):
         colour, shift = colour_of(i), 0.4 * gap * ((i + 0.5) / len(each) - 0.5)
-        label = literal(names[i]) if len(each) > 1 else None
+        label = names(pairs[i]) if len(each) > 1 else None
         if is_curve:
             band(ax, own, colour, label)
         else:
             ax.errorbar(
                 np.add(ticks, shift),
                 own["estimate"],
-                _whiskers(own),
+                whiskers(own),
                 fmt="o",
                 color=colour,
                 label=label,
@@ -99,7 +102,7 @@ def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
             ax.errorbar(
                 high + gap + shift,
                 lacking["estimate"],
-                _whiskers(lacking),
+                whiskers(lacking),
                 fmt="s",
                 color=colour,
             )
@@ -116,11 +119,12 @@ def effects_along(fit: Fit, name: str, alpha: float, ax: Axes | None) -> Figure:
         + gap * (len(unseen) + (0.2 if is_curve else 0.5))
         + 0.2 * gap * len(unseen),
     )
-    ax.set(xlabel=literal(name), ylabel=_effect_label(fit.spec, alpha))
+    ax.set(xlabel=names(name), ylabel=_effect_label(fit.spec, alpha, names))
     return figure
 
 
-def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
+@drawing
+def residual_plot(fit: Fit, names: Labels, ax: Axes | None) -> Figure:
     spec, resid = fit.spec, fit.members[0].solution.resid.value
     fitted, z = spec.problem.y.value - resid, spec.problem.z
     figure, ax = canvas(ax)
@@ -147,22 +151,28 @@ def residual_plot(fit: Fit, ax: Axes | None) -> Figure:
         means = np.array(
             [np.average([fitted[i], resid[i]], 1, weights[i]) for i in bins]
         )
-        label = f"{literal(name)}, binned means"
+        label = f"{names(name)}, binned means"
         ax.plot(
             *means.T, marker=marker, color=colour, markeredgecolor="black", label=label
         )
     which = f", in the first of {len(fit.members)} fits" * (len(fit.members) > 1)
     thinned = f" (points: 1 row in {step})" if step > 1 else ""
     ax.set(
-        xlabel=f"Fitted {literal(spec.outcome.name)}{thinned}",
+        xlabel=f"Fitted {names(spec.outcome.name)}{thinned}",
         ylabel=f"Residual{which}",
     )
     legend_above(ax)
     return figure
 
 
+@drawing
 def sensitivity_plot(
-    table: pd.DataFrame, spec: Specification, name: str, alpha: float, ax: Axes | None
+    table: pd.DataFrame,
+    spec: Specification,
+    name: str,
+    alpha: float,
+    names: Labels,
+    ax: Axes | None,
 ) -> Figure:
     figure, ax = canvas(ax)
     ax.axhline(0, **GUIDE)
@@ -177,60 +187,7 @@ def sensitivity_plot(
         ax.plot(
             [], [], " ", label="Interval never meets 0" if np.isnan(tipping) else label
         )
-    ax.set_xlabel(f"k: confounding by unseen {literal(name)}, relative to seen")
-    ax.set_ylabel(_effect_label(spec, alpha))
+    ax.set_xlabel(f"k: confounding by unseen {names(name)}, relative to seen")
+    ax.set_ylabel(_effect_label(spec, alpha, names))
     legend_above(ax)
-    return figure
-
-
-@public
-def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Figure:
-    """
-    Draw a forest plot of estimates and their intervals.
-
-    Parameters
-    ----------
-    table : DataFrame
-        The result of `compare`, or of ``average_effect``.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        With a row per estimate, and its numbers on the right.
-    """
-    if not {"estimate", "ci_lower", "ci_upper"} <= set(getattr(table, "columns", ())):
-        raise MIWOLSError("plot_compare() takes the table that compare() returns.")
-    figure, ax = canvas(ax, round(1.3 * len(table)))
-    rows = np.arange(len(table))
-    is_ratio = table.attrs.get("scale", "difference") != "difference"
-    ax.axvline(float(is_ratio), **GUIDE)
-    if is_ratio:
-        log_axis(ax)
-    ax.errorbar(table["estimate"], rows, xerr=_whiskers(table), fmt="o", color=BLUE)
-    names = [
-        ", ".join(map(str, key)) if isinstance(key, tuple) else key
-        for key in table.index
-    ]
-    if "nobs" in table:
-        names = [
-            f"{name} (n = {n:,})" for name, n in zip(names, table["nobs"], strict=True)
-        ]
-    label_rows(ax, names)
-    numbers = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
-    width = np.nanmin(numbers[:, 2] - numbers[:, 1])
-    decimals = int(np.clip(3 - np.ceil(np.log10(width)), 0, 6)) if width > 0 else 2
-    right = ax.secondary_yaxis("right")
-    right.set_ticks(
-        rows,
-        [
-            "{0:.{d}f} [{1:.{d}f}, {2:.{d}f}]".format(*row, d=decimals)
-            for row in numbers
-        ],
-    )
-    right.tick_params(length=0)
-    right.spines["right"].set_visible(False)
-    compared = literal(f"\n{table.columns.name}") if table.columns.name else ""
-    ax.set_xlabel(f"Average effect and its interval{compared}")
     return figure

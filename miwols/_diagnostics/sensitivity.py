@@ -70,7 +70,10 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
     if spec.learned is not None:
         cause = "it refits the formulas. Fit again without learners"
     elif spec.treatment.arms != 2:
-        cause = "its approximation is for two arms. Compare two, chosen with subset="
+        cure = (
+            "Compare two, chosen with subset=" if spec.treatment.arms else "Impute it"
+        )
+        cause = f"its approximation is for two arms. {cure}"
     elif not spec.outcome.family.is_linear:
         cause = (
             "its approximation is for a linear model. Leave out family= to vary the "

@@ -112,12 +112,16 @@ def _large_terms(
     for (labels, numbers), places in sorted(terms.items(), key=lambda t: -len(t[1])):
         if len(places) < MANY_LEVELS or not labels:
             return
-        own, size = [left.pop(place) for place in places], len(labels[0].levels) + 1
-        if not (has_levels or np.ndim(own[0].parts[0][1]) or len(own[0].parts) > 1):
-            has_levels, each = True, np.arange(len(own))
-            levels = np.array([column.parts[0][1] for column in own])
-            table = sparse(1.0, levels, each, (size, len(own)))
-            yield Block(np.array(places), table, np.asarray(values[labels[0]], np.intp))
+        parts = [left[place].parts for place in places]
+        if not has_levels and all(len(p) == 1 and not np.ndim(p[0][1]) for p in parts):
+            # A level that the blip brings in again must not share a row with itself.
+            levels, first = np.unique([p[0][1] for p in parts], return_index=True)
+            has_levels, size = True, len(labels[0].levels) + 1
+            table = sparse(1.0, levels, np.arange(len(levels)), (size, len(levels)))
+            taken = np.array(places)[first]
+            for place in taken:
+                del left[place]
+            yield Block(taken, table, np.asarray(values[labels[0]], np.intp))
             continue
         cells, scale = _Cells(np.zeros(rows, np.intp), 1), cast(Any, 1.0)
         for factor in labels:
@@ -126,7 +130,7 @@ def _large_terms(
             ).in_use()
         for factor, part in numbers:
             scale = scale * values[factor][:, part]
-        own = [c.without(numbers) for c in own]
+        own = [left.pop(place).without(numbers) for place in places]
         yield Block(np.array(places), cells.table(own, values), cells.codes, scale)
 
 

@@ -211,4 +211,6 @@ def _pooled_df(df: Array) -> float:
 def estimate_frame(parts: Sequence[Estimate], index: Any, alpha: float) -> pd.DataFrame:
     """Lay out estimates as every table of them is."""
     values = np.vstack([part.columns(alpha) for part in parts])
-    return pd.DataFrame(values, index, ESTIMATE_COLUMNS)
+    table = pd.DataFrame(values, index, ESTIMATE_COLUMNS)
+    table.attrs["alpha"] = alpha
+    return table

@@ -298,6 +298,11 @@ class CausalModel(LikelihoodModel):  # type: ignore[misc]
 
     loglike = score = hessian = information = _no_likelihood
 
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__}: {self._estimator.title}"]
+        lines += [f"outcome:        {self._spec.outcome.name}", *self._spec.description]
+        return "\n  ".join([*lines, f"rows:           {self._spec.selection.used:,}"])
+
     def __getstate__(self) -> dict[str, Any]:
         model = write_study(self._specs, self._estimator)
         if self._learners is not None:

@@ -198,6 +198,14 @@ class RegimeModel:
         emit(fit.notes)
         return RegimeResults(self, fit)
 
+    def __repr__(self) -> str:
+        specs = self._regime.specs
+        outcome, rows = specs[0].outcome.name, specs[0].selection.used
+        lines = [f"RegimeModel of {outcome}, on {rows:,} rows"]
+        for i, spec in enumerate(specs):
+            lines.append("\n  ".join([f"stages[{i}]", *spec.description]))
+        return "\n".join(lines)
+
     def __getstate__(self) -> dict[str, Any]:
         regime = self._regime
         model = write_model(regime.specs, regime.estimator)

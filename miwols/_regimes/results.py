@@ -135,6 +135,17 @@ class RegimeResults:
         check_alpha(alpha)
         return summarize_regime(self._fit, alpha, title)
 
+    def __repr__(self) -> str:
+        rules = (
+            f"{n}: {r}" for n, r in zip(self._treatments, self._fit.rules, strict=True)
+        )
+        return "\n  ".join(
+            [f"A regime from {self.nobs:,} rows. See summary().", *rules]
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def remove_data(self) -> None:
         """Take out every row, in place, as `MIWOLSResults.remove_data` does."""
         stripped = self._without_rows()
@@ -229,6 +240,12 @@ class _StageResults(MIWOLSResults):
         raise UnsupportedError(
             "A stage shares its rows with its regime. Call remove_data() on the "
             "regime's results."
+        )
+
+    def report(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise UnsupportedError(
+            "A report describes one decision, and would leave out the later stages. "
+            "Use the regime's summary(), with this stage's baseline() and plots."
         )
 
     def _without_rows(self) -> MIWOLSResults:

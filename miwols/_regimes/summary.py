@@ -4,7 +4,6 @@ from miwols._regimes.fit import VALUE_ROWS, RegimeFit
 from miwols._results.assumptions import censoring_notes
 from miwols._results.summary import (
     censoring_counts,
-    coefficient_table,
     estimate_table,
     facts_table,
     method_facts,
@@ -39,7 +38,9 @@ def summarize_regime(fit: RegimeFit, alpha: float, title: str | None) -> Report:
             footer.append(
                 f"A later decision is too close to call in {share:.1%} of rows."
             )
-        table = coefficient_table(heading, stage, stage.causal, alpha)
+        table = estimate_table(
+            heading, stage.param_names[stage.causal], stage.params[stage.causal], alpha
+        )
         table.footer = footer
         tables.append(table)
     heading = f"Mean of {spec.outcome.name}"

@@ -30,12 +30,11 @@ from miwols._inference.averages import (
 from miwols._inference.estimate import Estimate, estimate_frame
 from miwols._inference.statistics import by_group
 from miwols._inference.support import assess, support_notes, support_of
-from miwols._results.coefficients import joint_test
-from miwols._results.effects import EffectResults
+from miwols._results.coefficients import CoefficientResults, joint_test
 from miwols._typing import Array, Population, Scale
 
 
-class AverageResults(EffectResults):
+class AverageResults(CoefficientResults):
     """Averages over the whole sample, an arm, the overlap or groups."""
 
     @public
@@ -110,7 +109,7 @@ class AverageResults(EffectResults):
         for label, part, average in zip(labels, parts, averages, strict=True):
             if (cause := undefined(part)) and np.isfinite(average.value[0]):
                 warn(f"The ratio for {label!r} {cause}. Use scale='difference'.")
-        self._spec.labelled(table, scale)
+        self._spec.labelled(table, scale).attrs["grouped"] = by is not None
         table.columns.name += f", population: {over}" * (arms > 2)
         if adjust is not None and (tested := table["p_value"].notna()).any():
             table.loc[tested, "p_value"] = multipletests(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,17 @@ from miwols._diagnostics.interactions import interaction_tests
 from miwols._diagnostics.overlap import overlap_table
 from miwols._diagnostics.propensities import calibration_plot, propensity_plot
 from miwols._diagnostics.sensitivity import sensitivity_table
-from miwols._errors import MIWOLSError, check_alpha
+from miwols._errors import MIWOLSError, check_alpha, check_flag, check_option
 from miwols._formula.parse import caller_namespace
-from miwols._results.dose import DoseResults
+from miwols._plotting import plot_labels
+from miwols._results.coefficients import CoefficientResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class DiagnosticResults(DoseResults):
+class DiagnosticResults(CoefficientResults):
     """Balance, overlap, specification and sensitivity, as tables and plots."""
 
     @public
@@ -153,7 +154,13 @@ class DiagnosticResults(DoseResults):
 
     @public
     def plot_balance(
-        self, extra: str | None = None, *, eval_env: Any = None, ax: Axes | None = None
+        self,
+        extra: str | None = None,
+        *,
+        eval_env: Any = None,
+        sort: bool = False,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """
         Draw the standardised mean differences as a Love plot.
@@ -162,24 +169,46 @@ class DiagnosticResults(DoseResults):
         ----------
         extra, eval_env : optional
             As in `balance`.
+        sort : bool
+            Whether to put first the terms that differ most before weighting.
+        labels : dict, optional
+            What to show for a column, as in ``{"wt71": "Weight"}``, for a level, as in
+            ``{"education: 3": "High school"}``, or for an arm, as in ``{"qsmk = 1":
+            "Quit"}``.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
         Returns
         -------
         matplotlib.figure.Figure
-            With dotted lines at the customary limits of 0.1.
+            With dotted lines at the customary limits of 0.1. A factor with over 30
+            levels shows only its largest differences.
         """
-        table = balance_table(self._fit, extra, caller_namespace(eval_env))
+        namespace, names = caller_namespace(eval_env), plot_labels(labels)
+        table = balance_table(self._fit, extra, namespace, names)
+        if check_flag("sort", sort):
+            table = table.iloc[
+                np.argsort(-table.iloc[:, 0].abs().to_numpy(), kind="stable")
+            ]
         return plots.love_plot(table, self._spec.treatment.arms, ax)
 
     @public
-    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
+    def plot_overlap(
+        self,
+        *,
+        scale: Literal["probability", "logit"] = "probability",
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
         """
         Draw mirrored histograms of the two arms' propensities.
 
         Parameters
         ----------
+        scale : {"probability", "logit"}
+            The logit spreads out the propensities near 0 and 1.
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -189,15 +218,20 @@ class DiagnosticResults(DoseResults):
             With the weighted histograms in outline. Several arms get box plots of each
             arm's probability, and a dose is drawn against its expected value.
         """
-        return propensity_plot(self._fit, ax)
+        check_option("scale", scale, ("probability", "logit"))
+        return propensity_plot(self._fit, scale == "logit", plot_labels(labels), ax)
 
     @public
-    def plot_calibration(self, *, ax: Axes | None = None) -> Figure:
+    def plot_calibration(
+        self, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+    ) -> Figure:
         """
         Draw the share treated against the propensity, in up to ten equal bins.
 
         Parameters
         ----------
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -207,11 +241,16 @@ class DiagnosticResults(DoseResults):
             With the diagonal that right propensities follow. Each bar spans two
             standard errors either side, taking the rows as independent.
         """
-        return calibration_plot(self._fit, ax)
+        return calibration_plot(self._fit, plot_labels(labels), ax)
 
     @public
     def plot_effects(
-        self, modifier: str, *, alpha: float = 0.05, ax: Axes | None = None
+        self,
+        modifier: str,
+        *,
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """
         Draw the effect along a modifier, with the rows that lack it alongside.
@@ -224,6 +263,8 @@ class DiagnosticResults(DoseResults):
             one is seen.
         alpha : float
             One minus the level of the pointwise intervals.
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -233,15 +274,19 @@ class DiagnosticResults(DoseResults):
             A band for a continuous modifier, and points for a discrete one.
         """
         check_alpha(alpha)
-        return plots.effects_along(self._fit, modifier, alpha, ax)
+        return plots.effects_along(self._fit, modifier, alpha, plot_labels(labels), ax)
 
     @public
-    def plot_residuals(self, *, ax: Axes | None = None) -> Figure:
+    def plot_residuals(
+        self, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+    ) -> Figure:
         """
         Draw the residuals against the fitted values, by arm.
 
         Parameters
         ----------
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -250,7 +295,7 @@ class DiagnosticResults(DoseResults):
         matplotlib.figure.Figure
             With up to 4,000 points, and binned means from all rows.
         """
-        return plots.residual_plot(self._fit, ax)
+        return plots.residual_plot(self._fit, plot_labels(labels), ax)
 
     @public
     def plot_sensitivity(
@@ -259,6 +304,7 @@ class DiagnosticResults(DoseResults):
         k: Any = (0, 2),
         *,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """
@@ -270,6 +316,8 @@ class DiagnosticResults(DoseResults):
             The confounder, and one minus the confidence level.
         k : float or sequence of float
             Values that the plot must span, along with 0.
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -282,4 +330,6 @@ class DiagnosticResults(DoseResults):
         table = self.sensitivity(
             confounder, np.linspace(span.min(), span.max(), 41), alpha=alpha
         )
-        return plots.sensitivity_plot(table, self._spec, confounder, alpha, ax)
+        return plots.sensitivity_plot(
+            table, self._spec, confounder, alpha, plot_labels(labels), ax
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from miwols._diagnostics.doses import response_plot
 from miwols._errors import MIWOLSError, check_alpha, emit, warn
 from miwols._inference.estimate import estimate_frame
 from miwols._inference.support import support_notes, support_of
-from miwols._results.survival import SurvivalResults
+from miwols._plotting import plot_labels
+from miwols._results.coefficients import CoefficientResults
 from miwols._study.treatment import Dose
 from miwols._typing import Array
 
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class DoseResults(SurvivalResults):
+class DoseResults(CoefficientResults):
     """The dose-response curve."""
 
     @public
@@ -71,6 +73,7 @@ class DoseResults(SurvivalResults):
         *,
         reference: float | None = None,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """
@@ -80,6 +83,8 @@ class DoseResults(SurvivalResults):
         ----------
         reference, alpha : optional
             As in `dose_response`.
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -90,7 +95,9 @@ class DoseResults(SurvivalResults):
         """
         grid = np.linspace(*self._dose().span, 61)
         table = self.dose_response(grid, reference=reference, alpha=alpha)
-        return response_plot(table, self._spec, reference, alpha, ax)
+        return response_plot(
+            table, self._spec, reference, alpha, plot_labels(labels), ax
+        )
 
     def _dose(self) -> Dose:
         if not isinstance(self._spec.treatment, Dose):

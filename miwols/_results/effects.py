@@ -11,6 +11,7 @@ from miwols._errors import (
     MIWOLSError,
     check_alpha,
     check_flag,
+    check_option,
 )
 from miwols._estimators.arms import ranked
 from miwols._estimators.dose import best_dose
@@ -108,9 +109,16 @@ class EffectResults(CoefficientResults):
         labels = pd.Index(treatment.levels).take(ranked(gains)[0])
         return pd.Series(labels, index, name=treatment.name)
 
-    def heterogeneity_test(self) -> ContrastResults:
+    @public
+    def heterogeneity_test(self, term: str | None = None) -> ContrastResults:
         """
         Test that the effect does not vary with the blip's terms, on the link's scale.
+
+        Parameters
+        ----------
+        term : str, optional
+            One term of the blip to test, given the others; by default all of them. A
+            column's name stands for every term that uses it, and for its indicator.
 
         Returns
         -------
@@ -122,11 +130,19 @@ class EffectResults(CoefficientResults):
                 "The blip is constant, so there is no variation to test. Fit again "
                 "with modifiers, as in blip='~ sex + age'."
             )
-        design = self._spec.problem.blip.design
-        # The effect is constant if it differs from the first row's in no row.
-        found = decompose(design - design[0])
+        design, blip = self._spec.problem.blip.design, self._spec.blip
+        if term is not None:
+            terms = (column.term for column in blip.columns if column.parts)
+            check_option("blip term", term, dict.fromkeys([*blip.data_columns, *terms]))
+        is_tested = np.array(
+            [term in (None, c.term, *c.data_columns) for c in blip.columns]
+        )
+        # It must add nothing to how the other terms make rows differ from the first.
+        order = np.argsort(is_tested, kind="stable").tolist()
+        found = decompose(design - design[0], order)
         contrasts = np.zeros((len(found.kept), design.shape[1]))
         contrasts[:, found.kept] = np.eye(len(found.kept))
         contrasts[:, found.omitted] = found.aliases
+        contrasts = contrasts[is_tested[found.kept]]
         every = np.kron(np.eye(len(self._spec.treatment.labels)), contrasts)
         return joint_test(self._fit.blip.contrast(every))

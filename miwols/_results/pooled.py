@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -20,6 +20,7 @@ from miwols._errors import (
 )
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import Pooled, PooledFit
+from miwols._plotting import plot_labels
 from miwols._results.results import MIWOLSResults
 
 if TYPE_CHECKING:
@@ -71,7 +72,11 @@ class PooledResults(MIWOLSResults):
 
     @public
     def plot_imputed(
-        self, column: str | None = None, *, ax: Axes | None = None
+        self,
+        column: str | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """
         Draw a column's imputed values beside its observed ones, by arm.
@@ -80,6 +85,8 @@ class PooledResults(MIWOLSResults):
         ----------
         column : str, optional
             One of the imputed columns. By default, each gets a panel.
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw one column.
 
@@ -93,7 +100,7 @@ class PooledResults(MIWOLSResults):
         The two may rightly differ, since those who lack a value differ in other ways.
         Look for imputed values that you cannot believe.
         """
-        return imputed_plot(self._fit, column, ax)
+        return imputed_plot(self._fit, column, plot_labels(labels), ax)
 
 
 def pool(fits: Iterable[MIWOLSResults]) -> PooledResults:

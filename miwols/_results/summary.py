@@ -1,20 +1,22 @@
 """What a summary says."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from miwols._estimators.means import place
+from miwols._errors import MIWOLSError, listing
+from miwols._estimators.means import SCALES, place
 from miwols._inference.averages import against_none, on_scale, undefined
 from miwols._inference.estimate import Estimate
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import Pooled, PooledFit
 from miwols._inference.repeats import RepeatedFit
 from miwols._inference.support import support_notes, support_of
+from miwols._labels import p_text
 from miwols._learning.losses import losses_of
 from miwols._results.assumptions import assumptions
 from miwols._results.tables import Report, Table
@@ -22,7 +24,7 @@ from miwols._study.specification import Specification
 from miwols._study.treatment import Arms
 from miwols._typing import Array
 
-_POPULATIONS = {
+POPULATION_NAMES = {
     "all": "all rows",
     "treated": "the treated",
     "untreated": "the untreated",
@@ -30,11 +32,38 @@ _POPULATIONS = {
 }
 
 
-def summarize(fit: Fit, alpha: float, title: str | None, all_levels: bool) -> Report:
-    spec, estimator = fit.spec, fit.estimator
+class Layout(NamedTuple):
+    """What the user chose to call the outcome, the coefficients and the whole."""
+
+    outcome: str
+    names: list[str]
+    title: str
+    alpha: float
+
+    @classmethod
+    def of(cls, fit: Fit, yname: Any, xname: Any, title: Any, alpha: float) -> "Layout":
+        outcome, names = str(yname or fit.spec.outcome.name), fit.param_names
+        if xname is not None and (np.ndim(xname) != 1 or len(xname) != len(names)):
+            raise MIWOLSError(
+                f"xname needs a name for each of the {len(names)} coefficients: "
+                f"{listing(names)}."
+            )
+        usual = (
+            f"{fit.estimator.title}: effect of {fit.spec.treatment.name} on {outcome}"
+        )
+        return cls(
+            outcome,
+            names if xname is None else list(map(str, xname)),
+            title or usual,
+            alpha,
+        )
+
+
+def summarize(fit: Fit, layout: Layout, all_levels: bool) -> Report:
+    spec, estimator, alpha = fit.spec, fit.estimator, layout.alpha
     treatment, outcome, selection = spec.treatment, spec.outcome, spec.selection
     facts = [
-        ("Outcome", outcome.name),
+        ("Outcome", layout.outcome),
         ("Treatment", treatment.name),
         ("Comparison", treatment.comparison),
         *method_facts(fit),
@@ -62,8 +91,7 @@ def summarize(fit: Fit, alpha: float, title: str | None, all_levels: bool) -> Re
             ("  of the treated", sizes[1]),
             ("  of the controls", sizes[0]),
         ]
-    title = title or f"{estimator.title}: effect of {treatment.name} on {outcome.name}"
-    tables, notes = [facts_table(title, facts, counts)], assumptions(fit)
+    tables, notes = [facts_table(layout.title, facts, counts)], assumptions(fit)
     if isinstance(treatment, Arms):
         each = zip(treatment.levels, treatment.sizes, sizes, strict=True)
         rows = [(str(level), f"{n}", f"{size:.0f}") for level, n, size in each]
@@ -82,29 +110,48 @@ def summarize(fit: Fit, alpha: float, title: str | None, all_levels: bool) -> Re
         robustness = estimator.robustness(outcome.family, spec.has_constant_blip)
         heading = f"Blip: conditional log {ratio} ratio, {robustness}"
     if outcome.family.is_linear or estimator.reports_coefficients:
-        tables.append(coefficient_table(heading, fit, fit.causal, alpha))
+        names, rows_of_blip = layout.names[fit.causal], fit.params[fit.causal]
+        tables.append(estimate_table(heading, names, rows_of_blip, alpha))
+    if fit.default_kind in ("blip", "slope") and not spec.has_constant_blip:
+        tables[-1].sequel, remarks = _average_table(fit, alpha)
+        notes += remarks
     if len(treatment.labels) > 1:
         tables[1 + bool(treatment.arms)].footer = [_no_effect(fit)]
     if fit.causal.start:
-        tables.append(_free_table(fit, alpha, all_levels))
+        tables.append(_free_table(fit, layout, all_levels))
     tables += [*missing_table(spec), *_imputation_table(fit), *_learner_table(fit)]
     return Report(tables, [*notes, *(note.text for note in (*spec.notes, *fit.notes))])
 
 
-def _free_table(fit: Fit, alpha: float, all_levels: bool) -> Table:
+def _free_table(fit: Fit, layout: Layout, all_levels: bool) -> Table:
     columns = fit.spec.free.columns
     is_folded = np.array([c.is_of_large_factor and not all_levels for c in columns])
     shown = np.flatnonzero(~is_folded)
-    names, heading = [columns[i].name for i in shown], "Treatment-free terms"
+    names, heading = [layout.names[i] for i in shown], "Treatment-free terms"
     sizes = Counter(columns[i].term for i in np.flatnonzero(is_folded))
     table = estimate_table(
-        f"{heading}: for adjustment only, not causal", names, fit.params[shown], alpha
+        f"{heading}: for adjustment only, not causal",
+        names,
+        fit.params[shown],
+        layout.alpha,
     )
     table.footer = [
         f"{term}: {size:,} more, shown by summary(all_levels=True)."
         for term, size in sizes.items()
     ]
     return table
+
+
+def _average_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
+    """Give the mean of a blip that varies, with any doubts about its interval."""
+    names = fit.spec.treatment.labels[: max(fit.spec.treatment.arms - 1, 1)]
+    found = support_of(fit, "default all")[: len(names)]
+    doubts = support_notes(
+        fit.covariance, [f"the average of {n}" for n in names], found
+    )
+    rows = fit.average("all")[: len(names)]
+    table = estimate_table("Average effect in all rows", names, rows, alpha)
+    return table, [note.text for note in doubts]
 
 
 def _no_effect(fit: Fit) -> str:
@@ -115,8 +162,7 @@ def _no_effect(fit: Fit) -> str:
     if df is not None:
         name, statistic = f"F({rank}, {df:.0f})", statistic / rank
         p_value = special.fdtrc(rank, df, statistic)
-    p = "p < 0.001" if p_value < 0.001 else f"p = {_p_value(p_value)}"
-    found = f"{name} = {number(statistic, 2)}, {p}"
+    found = f"{name} = {number(statistic, 2)}, {p_text(p_value)}"
     return f"Joint test of no average effect ({over}): {found}."
 
 
@@ -125,9 +171,9 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     spec, outcome = fit.spec, fit.spec.outcome
     over = fit.estimator.weighting.population or "all"
     means, noun = fit.average(over), outcome.noun
-    scales = {"difference": f"{noun} difference", "ratio": f"{noun} ratio"}
-    if outcome.family.link == "logit":
-        scales["odds_ratio"] = "odds ratio"
+    scales = {
+        s: outcome.measure(s) for s in SCALES[: 2 + (outcome.family.link == "logit")]
+    }
     arms, contrasts, places = spec.treatment.arms, {}, []
     for scale, name in scales.items():
         for i, pair in enumerate(spec.treatment.contrasts[: arms - 1]):
@@ -142,12 +188,12 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
         for i, (name, row) in enumerate(zip([*names, *contrasts], numbers, strict=True))
     ]
     letter = "z" if means.df_of is None else "t"
-    header = ["", "estimate", "std err", *_limit_names(alpha), f"P>|{letter}|"]
+    header = ["", "estimate", "std err", *limit_names(alpha), f"P>|{letter}|"]
     table = Table(
         rows,
         "lrrrrr",
         "Causal effect in "
-        + _POPULATIONS[over].format("either" if arms == 2 else "any"),
+        + POPULATION_NAMES[over].format("either" if arms == 2 else "any"),
         header,
     )
     notes = [f"The {n} {why}." for n, e in contrasts.items() if (why := undefined(e))]
@@ -262,10 +308,6 @@ def number(value: float, decimals: int = 3) -> str:
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1 else f"{value:.2e}"
 
 
-def coefficient_table(title: str, fit: Fit, part: slice, alpha: float) -> Table:
-    return estimate_table(title, fit.param_names[part], fit.params[part], alpha)
-
-
 def estimate_table(
     title: str, names: Sequence[str], rows: Estimate, alpha: float
 ) -> Table:
@@ -280,7 +322,7 @@ def estimate_table(
     if rows.df is not None:
         columns["df"] = [f"{df:.{int(df < 100)}f}" for df in rows.df]
     columns[f"P>|{letter}|"] = map(_p_value, p_value)
-    for name, limit in zip(_limit_names(alpha), (lower, upper), strict=True):
+    for name, limit in zip(limit_names(alpha), (lower, upper), strict=True):
         columns[name] = map(number, limit)
     body = list(zip(*columns.values(), strict=True))
     return Table(body, "l" + "r" * (len(columns) - 1), title, list(columns))
@@ -302,11 +344,13 @@ def _p_value(value: float) -> str:
     return "n/a" if np.isnan(value) else f"{value:.3f}"
 
 
-def _limit_names(alpha: float) -> tuple[str, str]:
+def limit_names(alpha: float) -> tuple[str, str]:
     return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
-def missing_table(spec: Specification) -> list[Table]:
+def missing_table(
+    spec: Specification, names: Callable[[str], str] = str
+) -> list[Table]:
     """Tabulate each confounder's missing share, if there are confounders."""
     selection = spec.selection
     counts = {name: n for name, n in selection.missing_counts.items() if n}
@@ -315,7 +359,7 @@ def missing_table(spec: Specification) -> list[Table]:
     imputed = selection.imputed.counts if selection.imputed else {}
     rows = [
         (
-            name + " (imputed)" * (name in imputed),
+            names(name) + " (imputed)" * (name in imputed),
             f"{n}",
             f"{n / selection.answered:.1%}",
         )

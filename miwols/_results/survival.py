@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from miwols._errors import MIWOLSError, check_alpha
 from miwols._inference.averages import check_population
 from miwols._inference.curves import default_times, risk_table
 from miwols._inference.estimate import ESTIMATE_COLUMNS
-from miwols._results.averages import AverageResults
+from miwols._plotting import plot_labels
+from miwols._results.coefficients import CoefficientResults
 from miwols._study.times import Times, check_reach
 from miwols._typing import Population
 
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SurvivalResults(AverageResults):
+class SurvivalResults(CoefficientResults):
     """Adjusted survival curves."""
 
     @public
@@ -79,7 +81,12 @@ class SurvivalResults(AverageResults):
 
     @public
     def plot_survival(
-        self, *, over: Population = "all", alpha: float = 0.05, ax: Axes | None = None
+        self,
+        *,
+        over: Population = "all",
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """
         Draw the curves of `survival` up to the horizon.
@@ -88,6 +95,8 @@ class SurvivalResults(AverageResults):
         ----------
         over, alpha : optional
             As in `average_effect`.
+        labels : dict, optional
+            As in `plot_balance`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -97,7 +106,9 @@ class SurvivalResults(AverageResults):
             With pointwise bands, and each arm's number at risk under the axis.
         """
         table = self.survival(over=over, alpha=alpha)
-        return curve_plot(table, self._spec, self._times(), over, alpha, ax)
+        return curve_plot(
+            table, self._spec, self._times(), over, alpha, plot_labels(labels), ax
+        )
 
     def _times(self) -> Times:
         if self._spec.outcome.times is None:

@@ -23,6 +23,18 @@ _LATEX = str.maketrans(
     | {sign: f"{{{sign}}}" for sign in "[]*"}  # These would be read as part of a \\.
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 )
+# Inline, since an email or a word processor has no style sheet of Jupyter's.
+_TABLE_STYLE = (
+    "border-collapse: collapse; margin: 1em 0; border: solid #888; border-width: 1px 0"
+)
+_CAPTION_STYLE = (
+    "caption-side: top; text-align: left; font-weight: bold; padding: 0.3em 0"
+)
+_CELL_STYLES = {
+    "l": "text-align: left; padding: 0.15em 0.6em",
+    "r": "text-align: right; padding: 0.15em 0.6em; white-space: nowrap",
+}
+_RULE = "; border-bottom: 1px solid #888"
 
 
 def _one_line(text: str) -> str:
@@ -45,7 +57,8 @@ class Table(SimpleTable):  # type: ignore[misc]
     """
     A table of strings. `aligns` has an 'l' or an 'r' for each column.
 
-    The sentences in `footer` go under it.
+    The sentences in `footer` go under it. A summary shows any `sequel` next, without
+    changing the places of its `tables`, which programs rely on.
     """
 
     def __init__(
@@ -60,6 +73,19 @@ class Table(SimpleTable):  # type: ignore[misc]
         super().__init__(cells, headers=header, title=_one_line(title))
         self._aligns, self._has_header = aligns, header is not None
         self.footer: Sequence[str] = ()
+        self.sequel: Table | None = None
+
+    @property
+    def _for_print(self) -> list[list[str]]:
+        """The cells, with a small p-value as journals want it."""
+        is_p = [self._has_header and cell.startswith("P>") for cell in self.data[0]]
+        return [
+            [
+                "<0.001" if p and c == "0.000" else c
+                for c, p in zip(row, is_p, strict=True)
+            ]
+            for row in self.data
+        ]
 
     def as_text(self, **options: Any) -> str:
         rows = self.data
@@ -91,23 +117,24 @@ class Table(SimpleTable):  # type: ignore[misc]
 
     def as_html(self, **options: Any) -> str:
         lines = [
-            '<table class="simpletable">',
-            f"<caption>{_html(self.title)}</caption>",
+            f'<table class="simpletable" style="{_TABLE_STYLE}">',
+            f'<caption style="{_CAPTION_STYLE}">{as_html(self.title)}</caption>',
         ]
-        for i, row in enumerate(self.data):
+        for i, row in enumerate(self._for_print):
             tag = "th" if self._has_header and i == 0 else "td"
             cells = (
-                f'<{tag} style="text-align: {"left" if align == "l" else "right"}">'
-                f"{_html(cell)}</{tag}>"
+                f'<{tag} style="{_CELL_STYLES[align]}{_RULE * (tag == "th")}">'
+                f"{as_html(cell)}</{tag}>"
                 for cell, align in zip(row, self._aligns, strict=True)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
-        footer = (f"<p>{_html(text)}</p>" for text in self.footer)
+        footer = (f"<p>{as_html(text)}</p>" for text in self.footer)
         return "\n".join([*lines, "</table>", *footer])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         rows = [
-            " & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in self.data
+            " & ".join(c.translate(_LATEX) for c in row) + r" \\"
+            for row in self._for_print
         ]
         if self._has_header:
             rows.insert(1, r"\midrule")
@@ -126,9 +153,10 @@ class Table(SimpleTable):  # type: ignore[misc]
         return _csv([[self.title], *self.data, *([text] for text in self.footer)])
 
 
-def _html(text: str) -> str:
+def as_html(text: str) -> str:
     # The span keeps Jupyter from reading the text between two dollars as maths.
-    return html.escape(text).replace("$", "<span>$</span>")
+    safe = html.escape(text).replace("$", "<span>$</span>")
+    return safe.encode("ascii", "xmlcharrefreplace").decode()  # Right in any charset.
 
 
 class Report(Summary):  # type: ignore[misc]
@@ -136,10 +164,15 @@ class Report(Summary):  # type: ignore[misc]
 
     def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
         super().__init__()
-        self.tables = list(tables)
+        self.tables, self.notes = list(tables), list(notes)
         self.add_extra_txt(
             [f"[{i}] {_one_line(note)}" for i, note in enumerate(notes, 1)]
         )
+
+    @property
+    def shown(self) -> list[Table]:
+        each = ((table, getattr(table, "sequel", None)) for table in self.tables)
+        return [table for pair in each for table in pair if table is not None]
 
     @property
     def _notes(self) -> list[str]:
@@ -147,23 +180,23 @@ class Report(Summary):  # type: ignore[misc]
 
     def as_text(self) -> str:
         notes = "\n".join(map(_wrapped, self._notes))
-        return "\n\n".join([*(table.as_text() for table in self.tables), notes])
+        return "\n\n".join([*(table.as_text() for table in self.shown), notes])
 
     def as_html(self) -> str:
-        notes = "<br/>\n".join(map(_html, self._notes))
+        notes = "<br/>\n".join(map(as_html, self._notes))
         return "\n".join(
-            [*(table.as_html() for table in self.tables), f"<p>{notes}</p>"]
+            [*(table.as_html() for table in self.shown), f"<p>{notes}</p>"]
         )
 
     def as_latex(self) -> str:
         notes = (rf"\noindent {note.translate(_LATEX)}" for note in self._notes)
         return "\n\n".join(
-            [*(table.as_latex_tabular() for table in self.tables), *notes]
+            [*(table.as_latex_tabular() for table in self.shown), *notes]
         )
 
     def as_csv(self) -> str:
         notes = _csv([[note] for note in self._notes])
-        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+        return "\n".join([*(table.as_csv() for table in self.shown), notes])
 
 
 class _Escaped(Report):

@@ -34,6 +34,7 @@ def censoring_design(
                 coded = replace(
                     treatment, name=f"C({treatment.name})", coding=f"{CODING}()"
                 )
+                coded = treatment if treatment.coding else coded
                 own = coder.columns([(), (coded if has_arms else treatment,)])[1:]
                 columns += [replace(column, origin="implied") for column in own]
     design = Design.of(columns, coder.sample)

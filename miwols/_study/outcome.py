@@ -63,6 +63,10 @@ class Outcome:
         mean = "mean" if self.times is None else "restricted mean"
         return "risk" if self.is_binary else mean
 
+    def measure(self, scale: str) -> str:
+        """Name a comparison of two means."""
+        return "odds ratio" if scale == "odds_ratio" else f"{self.noun} {scale}"
+
     def where_seen(self, values: Array) -> Array:
         return values if self.seen is None else np.where(self.seen, values, np.nan)
 

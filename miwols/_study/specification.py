@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, NoRowsError, Note, count
+from miwols._errors import MIWOLSError, NoRowsError, Note, count, listing
 from miwols._estimators.base import Estimator
 from miwols._estimators.learned import Learned
 from miwols._estimators.problem import Problem
@@ -126,7 +126,13 @@ class Specification:
         """Put which arm is compared with which in the corner of a table of effects."""
         ratio = "" if scale == "difference" else f", {scale.replace('_', ' ')}"
         table.columns.name = self.treatment.heading + ratio
-        table.attrs["scale"] = scale
+        measure = self.outcome.measure(scale)
+        table.attrs |= {
+            "scale": scale,
+            "measure": measure,
+            "outcome": self.outcome.name,
+        }
+        table.attrs["compared"] = self.treatment.heading
         return table
 
     @property
@@ -181,6 +187,23 @@ class Specification:
         if not estimator.reports_coefficients:
             return self.treatment.labels
         return self.exog_names if estimator.reports_free else self.blip_names
+
+    @property
+    def description(self) -> list[str]:
+        """A line for each model, with its terms."""
+        lines = {"treatment": f"{self.treatment.name}, {self.treatment.comparison}"}
+        for name, design in (
+            ("its model", self.propensity),
+            ("treatment-free", self.free),
+            ("blip", self.blip),
+            ("censoring", self.censoring),
+        ):
+            if design is self.propensity and name == "treatment-free":
+                lines[name] = "the same"
+            elif design is not None:
+                terms = dict.fromkeys(c.term for c in design.columns if c.parts)
+                lines[name] = listing(terms, 30, quote=False) or "constant"
+        return [f"{name + ':':<16}{text}" for name, text in lines.items()]
 
     def without_outcome_model(self) -> "Specification":
         """Keep only an intercept and a constant effect, sharing the propensities."""

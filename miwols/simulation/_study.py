@@ -76,6 +76,16 @@ class Study:
             rows, columns=[*keys, "estimator", "reps", "failed", *measures]
         )
 
+    @property
+    def _shown(self) -> pd.DataFrame:
+        return self.table.loc[:, ~self.table.columns.str.endswith("_mcse")].round(3)
+
+    def __repr__(self) -> str:
+        return repr(self._shown)
+
+    def _repr_html_(self) -> str:
+        return self._shown.to_html(max_rows=40)
+
     @public
     def plot_estimates(
         self, term: str | None = None, *, heterogeneous: bool | None = None

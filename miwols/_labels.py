@@ -1,0 +1,63 @@
+"""Names for readers: the user's own, and otherwise the formula's without its syntax."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from miwols._errors import MIWOLSError
+
+_QUOTED = re.compile(r"""\bQ\((["'])(.*?)\1\)""")
+_CODED = re.compile(r"^C\((\w+|Q\(.*?\))(,.*)?\)(?=$| = |: )")
+
+
+class Labels:
+    """Looks up the `labels=` of a plot or a table. `escape` makes the result safe."""
+
+    def __init__(self, given: Any = None, escape: Callable[[str], str] = str) -> None:
+        if not isinstance(given, Mapping | None):
+            raise MIWOLSError(
+                "labels must be a dict from a name to its label, as in "
+                f"{{'wt71': 'Weight in 1971'}}, not {type(given).__name__}."
+            )
+        self._given = {str(k): str(v) for k, v in (given or {}).items()}
+        self._escape = escape
+
+    def __call__(self, name: Any) -> str:
+        """Label a column, an arm such as 'z = 1', or a level such as 'g: a'."""
+        return self._escape(self._of(str(name)))
+
+    def _of(self, name: str) -> str:
+        text = _QUOTED.sub(r"\2", _CODED.sub(r"\1", name))
+        for key in name, text:
+            if key in self._given:
+                return self._given[key]
+        if found := re.fullmatch(r"Surv\([^,]*, (\w+)(, cause=(.*))?\)", text):
+            return f"time to {self._of(found[1])}" + f" = {found[3]}" * bool(found[2])
+        head, *rest = re.split("( = |: )", text, maxsplit=1)
+        return self._given.get(head, head) + "".join(rest)
+
+    def level(self, name: str, level: Any) -> str:
+        """Label a level where its column is named already."""
+        return self._escape(self._given.get(f"{name}: {level}", str(level)))
+
+    def pattern(self, text: str) -> str:
+        """Label a pattern of missingness, such as 'no x, v'."""
+        if not text.startswith("no "):
+            return self._escape(text)
+        return "no " + ", ".join(map(self, text.removeprefix("no ").split(", ")))
+
+    def term(self, name: str, level: Any = None) -> str:
+        """Label a formula's factor, or one of its levels."""
+        if found := re.fullmatch(r"(missing|observed)\((.*)\)", name):
+            name, level = found[2], "missing" if found[1] == "missing" else "seen"
+        elif found := re.fullmatch(r"I\((.*)\)", name):
+            name = self._given.get(name) or re.sub(
+                r"\w+", lambda word: self._given.get(word[0], word[0]), found[1]
+            )
+            name = re.sub(r" ?\*\* ?2\b(?!\.)", "\N{SUPERSCRIPT TWO}", name)
+        return self(name if level is None else f"{name}: {level}")
+
+
+def p_text(p: float) -> str:
+    """Write a p-value for a sentence."""
+    return "p < 0.001" if p < 0.001 else "p = n/a" if p != p else f"p = {p:.3f}"

@@ -1,0 +1,162 @@
+"""The table that describes each arm, before and after weighting."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.columns import Column, missing_label
+from miwols._diagnostics.balance import by_level, compare_arms, correlation, furthest
+from miwols._estimators.weightings import effective_size
+from miwols._formula.factors import MANY_LEVELS
+from miwols._inference.fit import Fit
+from miwols._labels import Labels
+from miwols._typing import Array
+
+_BEFORE, _AFTER = "Before weighting", "After weighting"
+_STATISTICS = "count", "mean", "sd"
+# Its variable and level; its statistics by weighting, arm and name; its two gaps.
+_Row = tuple[tuple[str, str], Array, Sequence[float]]
+
+
+def baseline_table(
+    fit: Fit, names: Sequence[str] | None, labels: Labels
+) -> pd.DataFrame:
+    spec, model = fit.spec, fit.spec.problem.treatment
+    weights = spec.problem.sample_weights, fit.mean(lambda member: member.weights)
+    doses = [] if model.arms else [model.z, fit.mean(_residual_dose)]
+    arms = _Arms(list(spec.treatment.groups.values()), weights, doses)
+    rows = [arms.sizes()]
+    for name in spec.confounders if names is None else names:
+        rows += arms.described(_as_seen(fit, name), _is_coded(fit, name), labels)
+    index = pd.MultiIndex.from_tuples(
+        [row[0] for row in rows], names=["variable", "level"]
+    )
+    values, gaps = (np.array([row[i] for row in rows]) for i in (1, 2))
+    columns: dict[tuple[str, str, str], Array] = {}
+    # A dose has no balancing weights, so it is described just once.
+    for i, when in enumerate([_BEFORE] if doses else [_BEFORE, _AFTER]):
+        for k, arm in enumerate(spec.treatment.groups):
+            own = zip(_STATISTICS, values[:, i, k].T, strict=True)
+            columns |= {(when, labels(arm), name): v for name, v in own}
+        if not doses:
+            columns[when, "SMD", ""] = gaps[:, i]
+    for i, name in enumerate(["with the dose", "with its residual"][: len(doses)]):
+        columns["Correlation", name, ""] = gaps[:, i]
+    return pd.DataFrame(columns, index)
+
+
+def _residual_dose(fit: Fit) -> Array:
+    return fit.spec.problem.treatment.instruments[0].value
+
+
+def _as_seen(fit: Fit, name: str) -> Column:
+    """Give a column without any values that were imputed."""
+    column, imputed = fit.spec.sample.per_row(name, name), fit.spec.selection.imputed
+    if imputed is None or name not in imputed.rows:
+        return column
+    blank = np.nan if column.kind == "number" else -1
+    return replace(column, values=np.where(imputed.rows[name], blank, column.values))
+
+
+def _is_coded(fit: Fit, name: str) -> bool:
+    own = (f.expression for design in fit.spec.designs for f in design.factors)
+    return any(e.coding and e.is_plain and e.variables == (name,) for e in own)
+
+
+@dataclass(frozen=True, eq=False)
+class _Arms:
+    """The rows of each arm, the weights before and after, and any doses."""
+
+    members: list[Array]
+    weights: tuple[Array, Array]
+    doses: list[Array]
+
+    def sizes(self) -> _Row:
+        found = np.full((2, len(self.members), 3), np.nan)
+        found[0, :, 0] = [rows.sum() for rows in self.members]
+        found[1, :, 0] = [effective_size(self.weights[1][m]) for m in self.members]
+        return ("Rows", ""), found, [np.nan, np.nan]
+
+    def described(
+        self, column: Column, is_coded: bool, labels: Labels
+    ) -> Iterator[_Row]:
+        name, seen, values = labels(column.name), ~column.missing, column.values
+        if column.kind == "number" and not is_coded:
+            is_binary = bool(np.isin(values[seen], (0, 1)).all())
+            level = labels.level(column.name, 1) if is_binary else "mean (SD)"
+            yield (name, level), *self._row(values, seen, is_binary)
+        elif len((own := column.as_labels()).levels) > MANY_LEVELS:
+            arms = [rows & seen for rows in self.members]
+            gaps = by_level(own.values, len(own.levels), arms, self.weights, self.doses)
+            blank = np.full((2, len(arms), 3), np.nan)
+            yield (name, f"{len(own.levels):,} levels"), blank, list(furthest(gaps)[:2])
+        else:
+            for code, level in enumerate(own.levels):
+                dummy = (own.values == code) * 1.0
+                yield (
+                    (name, labels.level(column.name, level)),
+                    *self._row(dummy, seen, True),
+                )
+        if not seen.all():
+            level = labels.level(column.name, missing_label(column.levels))
+            yield (name, level), *self._row(~seen * 1.0, np.ones_like(seen), True)
+
+    def _row(
+        self, values: Array, seen: Array, is_binary: bool
+    ) -> tuple[Array, list[float]]:
+        arms = [np.flatnonzero(rows & seen) for rows in self.members]
+        own = [values[rows] for rows in arms]
+        weights = [[w[rows] for rows in arms] for w in self.weights]
+        found = np.array(
+            [
+                [_statistics(*pair, is_binary) for pair in zip(own, each, strict=True)]
+                for each in weights
+            ]
+        )
+        found[1, :, 0] = np.nan
+        before = self.weights[0][seen]
+        gaps = [correlation(values[seen], dose[seen], before) for dose in self.doses]
+        return found, gaps or compare_arms(own, *weights)[:2]
+
+
+def _statistics(values: Array, weights: Array, is_binary: bool) -> tuple[float, ...]:
+    if not weights.any():
+        return np.nan, np.nan, np.nan
+    shares = weights / weights.sum()
+    mean, spare = shares @ values, 1 - shares @ shares
+    if is_binary:
+        return values.sum(), mean, np.nan
+    return (
+        len(values),
+        mean,
+        np.sqrt(shares @ (values - mean) ** 2 / spare) if spare > 0 else np.inf,
+    )
+
+
+def formatted(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
+    """Write each arm's statistics in one cell."""
+    spreads = table.loc[:, table.columns.get_level_values(2) == "sd"].to_numpy()
+    least = np.where(spreads > 0, spreads, np.inf).min(axis=1)
+    # A spread keeps at least two digits.
+    places = np.maximum(decimals, 1 - np.floor(np.log10(least))).astype(int)
+
+    def cell(count: float, mean: float, sd: float, own: int) -> str:
+        if np.isnan(mean):
+            return "" if np.isnan(count) else f"{count:,.0f}"
+        if not np.isnan(sd):
+            return f"{mean:,.{own}f} ({sd:,.{own}f})".replace("inf", "n/a")
+        share = f"{mean:.{decimals}%}"
+        return share if np.isnan(count) else f"{count:,.0f} ({share})"
+
+    cells = {}
+    for key in dict.fromkeys(column[:2] for column in table.columns):
+        values = table.loc[
+            :, [column[:2] == key for column in table.columns]
+        ].to_numpy()
+        if values.shape[1] == 1:
+            cells[key] = ["" if np.isnan(v) else f"{v:z.3f}" for v in values[:, 0]]
+        else:
+            cells[key] = list(map(cell, *values.T, places))
+    return pd.DataFrame(cells, table.index)

@@ -1,0 +1,196 @@
+"""The methods paragraph: what was fitted, in the words of a paper."""
+
+from collections.abc import Iterable, Iterator
+
+from miwols._errors import count
+from miwols._formula.design import Design
+from miwols._inference.fit import Fit
+from miwols._inference.pooling import PooledFit
+from miwols._labels import Labels
+from miwols._study.specification import Specification
+
+_ESTIMATORS = {
+    "MI-WOLS": "weighted regression (MI-WOLS)",
+    "G-estimation": "G-estimation",
+    "AIPW": "augmented inverse probability weighting",
+    "Cross-fitted G-estimation": "cross-fitted G-estimation",
+    "Cross-fitted AIPW": "cross-fitted augmented inverse probability weighting",
+}
+_WEIGHTS = {
+    "abs": "with overlap weights",
+    "ipw": "with inverse probability weights",
+    "sipw": "with stabilised inverse probability weights",
+    "att": "with weights to the treated",
+    "atc": "with weights to the untreated",
+    "function": "with weights from our own function of the propensity",
+    "unw": "without balancing weights",
+}
+_MISSING = {
+    "indicator": "were kept, with an indicator or a level of their own for each gap",
+    "pattern": "were kept, with separate coefficients in each pattern of missingness",
+}
+_REGRESSIONS = {"identity": "linear", "logit": "logistic", "log": "Poisson"}
+_COVARIANCES = {
+    "cluster": "a cluster-robust sandwich",
+    "CR2": "the bias-reduced cluster-robust sandwich (CR2)",
+    "survey": "a sandwich for the survey's design",
+}
+
+
+def methods_paragraph(fit: Fit, names: Labels, version: str) -> str:
+    spec, estimator = fit.spec, fit.estimator
+    how = " ".join(
+        filter(None, [_ESTIMATORS[estimator.title], _WEIGHTS.get(estimator.name)])
+    )
+    sentences = [
+        f"We estimated the effect of {names(spec.treatment.name)} on "
+        f"{_outcome(spec, names)} in {count(spec.selection.used)}, "
+        f"{_comparison(spec, names)}.",
+        f"We used {how}, in miwols {version}.",
+        *_models(fit, names),
+        *_missing(fit, names),
+        *_censoring(spec, names),
+        *_inference(fit),
+    ]
+    return " ".join(sentences)
+
+
+def required(spec: Specification) -> str:
+    """Say what a row must have to be used."""
+    is_weighted = spec.censoring is not None and spec.outcome.times is None
+    return "treatment" if is_weighted else "outcome or no treatment"
+
+
+def _joined(items: Iterable[str], word: str = "and") -> str:
+    *others, last = list(dict.fromkeys(items)) or ["a constant alone"]
+    return f"{', '.join(others)} {word} {last}" if others else last
+
+
+def _terms(design: Design, names: Labels) -> str:
+    def own(parts: Iterable[str]) -> str:
+        return " \N{MULTIPLICATION SIGN} ".join(map(names.term, parts))
+
+    written = (c for c in design.columns if c.origin != "indicator")
+    factors = (
+        [f.name for f, _ in c.parts if not f.name.startswith("pattern[")]
+        for c in written
+    )
+    return _joined(own(parts) for parts in factors if parts)
+
+
+def _comparison(spec: Specification, names: Labels) -> str:
+    if not spec.treatment.arms:
+        return f"taking it as {spec.treatment.comparison}"
+    control, *others = map(names, spec.treatment.groups)
+    return f"comparing {_joined(others)} with {control}"
+
+
+def _outcome(spec: Specification, names: Labels) -> str:
+    outcome, times = spec.outcome, spec.outcome.times
+    if times is None:
+        return "the rate of " * (outcome.exposure is not None) + names(outcome.name)
+    limit = "by" if outcome.is_binary else "up to"
+    return (
+        f"{names(outcome.name)} (the {outcome.noun} {limit} time {times.horizon_text})"
+    )
+
+
+def _models(fit: Fit, names: Labels) -> Iterator[str]:
+    spec, learned = fit.spec, fit.spec.learned
+    kinds = {0: "linear", 2: "logistic" if spec.treatment.link == "logit" else "probit"}
+    treatment = f"a {kinds.get(spec.treatment.arms, 'multinomial logistic')} regression"
+    outcome = f"a {_REGRESSIONS[spec.outcome.family.link]} regression"
+    if learned is not None:
+        treatment, outcome = (
+            f"machine learning ({learned.names.get(role)})"
+            for role in ("treatment", "outcome")
+        )
+    if spec.propensity is not None:
+        terms = _terms(spec.propensity, names)
+        yield f"The treatment was modelled by {treatment} on {terms}."
+    elif spec.has_propensity:
+        yield "The probabilities of treatment were known by design."
+    is_same = spec.free is spec.propensity and bool(spec.free.data_columns)
+    terms = "the same terms" if is_same else _terms(spec.free, names)
+    yield f"The outcome was modelled by {outcome} on {terms}."
+    if not spec.has_constant_blip:
+        yield f"The effect was allowed to vary with {_terms(spec.blip, names)}."
+    elif fit.estimator.reports_coefficients:
+        scale = (
+            ""
+            if spec.outcome.family.is_linear
+            else f" on the {spec.outcome.family.link} scale"
+        )
+        yield f"That model took the effect as the same for everyone{scale}."
+    if fit.default_kind == "arms":
+        yield "Each arm's mean was augmented by the weighted residuals."
+    if learned is not None:
+        splits = f", and we report the median of {learned.repeats} splits" * (
+            learned.repeats > 1
+        )
+        folds = f"one of {learned.size}{splits}"
+        yield f"Each row was predicted without its own fold, {folds}."
+
+
+def _missing(fit: Fit, names: Labels) -> Iterator[str]:
+    spec, selection = fit.spec, fit.spec.selection
+    imputed = (
+        [n for n, k in selection.imputed.counts.items() if k]
+        if selection.imputed
+        else []
+    )
+    if lacking := selection.offered - selection.answered:
+        yield f"We left out {count(lacking)} with no {required(spec)}."
+    if spec.partial:
+        partial = _joined(map(names, spec.partial), "or")
+        yield f"Rows that lacked {partial} {_MISSING[selection.missing]}."
+    dropped = [n for n, k in selection.missing_counts.items() if k and n not in imputed]
+    if selection.missing == "drop" and dropped:
+        yield f"Rows that lacked {_joined(map(names, dropped), 'or')} were left out."
+    if imputed:
+        yield f"We imputed {_joined(map(names, imputed))} by chained equations."
+    if isinstance(fit, PooledFit):
+        yield f"We pooled the fits of {len(fit.members)} imputations by Rubin's rules."
+
+
+def _censoring(spec: Specification, names: Labels) -> Iterator[str]:
+    if not spec.outcome.lost:
+        return
+    model = "each arm's Kaplan-Meier estimate"
+    if spec.censoring is not None:
+        kind = (
+            "a logistic regression"
+            if spec.outcome.times is None
+            else "each arm's Cox model"
+        )
+        model = f"{kind} on {_terms(spec.censoring, names)}"
+    yield (
+        f"The outcome was unseen in {spec.outcome.lost:,} rows, so the others were "
+        f"weighted by their inverse chance of being seen, from {model}."
+    )
+
+
+def _inference(fit: Fit) -> Iterator[str]:
+    covariance, spec = fit.covariance, fit.spec
+    if spec.selection.sample_weights is not None:
+        yield "Sample weights were used throughout."
+    source = _COVARIANCES.get(covariance.name, f"the {covariance.name} sandwich")
+    if covariance.refits:
+        reps = covariance.facts["reps"] - covariance.facts["failed"]
+        source = f"{reps:,} bootstrap replicates"
+    if covariance.size_text:
+        source += f" ({covariance.size_text})"
+    is_fitted = spec.propensity is not None and spec.learned is None
+    if is_fitted and fit.estimator.weighting.uses_propensity:
+        is_stacked = covariance.facts.get("adjust_propensity", True)
+        source += ", allowing" if is_stacked else ", without allowing"
+        source += " for the estimation of the treatment model"
+    yield f"Standard errors came from {source}."
+    if fit.params.df_of is not None:
+        whose = "Bell and McCaffrey's" * covariance.has_own_df
+        whose = "Barnard and Rubin's" if isinstance(fit, PooledFit) else whose
+        yield (
+            "Intervals used the t distribution"
+            + f", with {whose} degrees of freedom" * bool(whose)
+            + "."
+        )
