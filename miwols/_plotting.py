@@ -160,7 +160,7 @@ def log_axis(ax: Axes) -> None:
         def __call__(self) -> Any:
             low, high = ax.get_xlim()
             if high < 4 * low:
-                return ticker.MaxNLocator(5).tick_values(low, high)
+                return ticker.MaxNLocator(6, steps=[1, 2, 5]).tick_values(low, high)
             steps = (1, 2, 5) if high < 200 * low else (1,)
             return ticker.LogLocator(subs=steps).tick_values(low, high)
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import miwols
 from miwols import Impute, MIWOLSError, MIWOLSWarning
+from miwols._imputation import draws
 from miwols._numerics.multinomial import Likelihood
 from tests.helpers import design, fit, make_frame, make_withheld, model, text
 
@@ -241,3 +242,13 @@ def test_the_multinomial_fit_returns_from_a_rare_cell_sent_far_off():
     for far in -45, -300, 45:
         start = expected + np.array([[0, 0, far], [0, 0, 0]]), np.eye(0)
         assert_allclose(likelihood.climb(1e-14, start)[0], expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:More imputations")
+def test_a_category_is_drawn_from_a_fit_that_has_converged(monkeypatch):
+    # Stopping a standard error short would move the effect by about 0.006.
+    data, found = make_withheld(1000, 0, False, True), []
+    for tolerance in draws._CLOSE, 1e-12:
+        monkeypatch.setattr(draws, "_CLOSE", tolerance)
+        found.append(fit(data, "c + w + x", impute=["x"]).params["z"])
+    assert_allclose(*found, atol=0.001)

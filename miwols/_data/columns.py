@@ -46,7 +46,9 @@ class Column:
 
     @cached_property
     def missing(self) -> Array:
-        return np.isnan(self.values) if self.kind == "number" else self.values < 0
+        mask = np.isnan(self.values) if self.kind == "number" else self.values < 0
+        # Fresh zeros take no memory until they are written to.
+        return mask if mask.any() else np.zeros(len(mask), dtype=bool)
 
     def take(self, rows: Array) -> "Column":
         """Keep some rows, by position or by mask."""
@@ -67,6 +69,7 @@ class Column:
                 values = self.exact.astype(object)
                 values[self.missing] = None
             codes, levels = pd.factorize(values, sort=True)
+            codes = codes.astype(_code_type(levels))
             return Column(self.name, "category", codes, tuple(map(_label, levels)))
         used = np.flatnonzero(self.level_counts)
         if len(used) == len(self.levels):

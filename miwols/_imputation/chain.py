@@ -45,13 +45,14 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The targets, and how many times to sweep over them."""
+    """The targets, how many times to sweep over them, and where any fit may start."""
 
     targets: Sequence[Target]
     sweeps: int
+    starts: Sequence[Array | None] = ()
 
-    def __call__(self, seed: int) -> list[Array]:
-        """Give each target's codes in the rows that lacked them."""
+    def __call__(self, seed: int) -> tuple[list[Array], list[Array | None]]:
+        """Give each target's codes in the rows that lacked them, and the last fits."""
         rng = np.random.default_rng(seed)
         state = [target.codes.copy() for target in self.targets]
         for codes in state:
@@ -62,10 +63,13 @@ class Chain:
             for position, target in enumerate(self.targets)
             for stratum in target.strata
         ]
-        for _ in range(self.sweeps):
+        for step, start in zip(steps, self.starts, strict=False):
+            step.draw.coef = start
+        for left in reversed(range(self.sweeps)):
             for step in steps:
-                step.update(state)
-        return [c[t.codes < 0] for c, t in zip(state, self.targets, strict=True)]
+                step.update(state, is_last=not left)
+        drawn = [c[t.codes < 0] for c, t in zip(state, self.targets, strict=True)]
+        return drawn, [step.draw.coef for step in steps]
 
 
 class _Step:
@@ -96,14 +100,15 @@ class _Step:
             design[:, :width] = take_rows(self.predictors, rows)
         return designs
 
-    def update(self, state: list[Array]) -> None:
+    def update(self, state: list[Array], is_last: bool) -> None:
         for design, rows in zip(self.designs, self.rows, strict=True):
             start = self.predictors.shape[1]
             for i, features in self.others.items():
                 end = start + features.shape[1]
                 design[:, start:end] = take_rows(features, state[i][rows])
                 start = end
-        state[self.position][self.rows[1]] = self.draw(*self.designs)
+        seen, unseen = self.designs
+        state[self.position][self.rows[1]] = self.draw(seen, unseen, is_last)
 
 
 def sweeps_needed(targets: Sequence[Target], predictors: Array) -> int:

@@ -29,7 +29,11 @@ def imputed(
     draft = specify(replace(selection, missing="indicator"), formulas, options)
     plan = Plan(draft, impute, [])
     seeds = generator(impute.seed).integers(2**63, size=impute.m).tolist()
-    drawn = run_all(plan.chain, seeds, impute.n_jobs, impute.progress, "Imputing", 1)
+    # The first chain's fits save the others most of their steps.
+    pilot, starts = plan.chain(seeds[0])
+    chain = replace(plan.chain, starts=starts)
+    found = run_all(chain, seeds[1:], impute.n_jobs, impute.progress, "Imputing", 1)
+    drawn = [pilot, *(codes for codes, _ in found)]
     first, *others = (_completed(selection.sample, plan.donors(d)) for d in drawn)
 
     gaps = {name: selection.sample.column(name).missing for name in impute.columns}

@@ -17,6 +17,8 @@ from miwols._typing import Array
 
 # A residual comes from this many neighbours on either side.
 _NEIGHBOURS = 5
+# A logit's last step, in squared standard errors.
+_CLOSE, _NEAR = 0.01, 1.0
 
 
 @dataclass(eq=False)
@@ -27,9 +29,11 @@ class Draw(abc.ABC):
     counts: Array
     scale: Array
     rng: np.random.Generator
+    # Those of the last fit, if the next can start from them.
+    coef: Array | None = None
 
     @abc.abstractmethod
-    def __call__(self, seen: Array, unseen: Array) -> Array:
+    def __call__(self, seen: Array, unseen: Array, is_last: bool) -> Array:
         """Fit on the design of the known rows, and draw for that of the others."""
 
 
@@ -41,7 +45,7 @@ class Numbers(Draw):
     not pulled inwards where the rows with gaps are more extreme than any donor.
     """
 
-    def __call__(self, seen: Array, unseen: Array) -> Array:
+    def __call__(self, seen: Array, unseen: Array, is_last: bool) -> Array:
         y, rng = self.scale[self.codes], self.rng
         gram = cross(seen, self.counts, seen)
         coef = generalised_inverse(gram) @ (self.counts * y @ seen)
@@ -67,7 +71,7 @@ def _search(ordered: Array, values: Array) -> Array:
 class Levels(Draw):
     """A multinomial logit, which for two levels is a logistic regression."""
 
-    _fit: tuple[Array, Array] | None = None
+    _covariance: Array = np.eye(0)
 
     @cached_property
     def _y(self) -> Array:
@@ -75,8 +79,13 @@ class Levels(Draw):
             self.codes, len(self.scale), len(self.codes) / self.counts.sum()
         )
 
-    def __call__(self, seen: Array, unseen: Array) -> Array:
-        # After a step of under a standard error, what is left is small beside one.
-        self._fit = Likelihood(seen, self._y, self.counts).climb(1, self._fit)
-        below = probabilities(unseen, self._fit[0])[:-1].cumsum(axis=0)
+    def __call__(self, seen: Array, unseen: Array, is_last: bool) -> Array:
+        # Each sweep climbs on from the one before. Stopping short in the last of them
+        # would weaken the coefficients, and so bias the effect.
+        likelihood = Likelihood(seen, self._y, self.counts)
+        start = None if self.coef is None else (self.coef, self._covariance)
+        self.coef, self._covariance = likelihood.climb(
+            _CLOSE if is_last else _NEAR, start
+        )
+        below = probabilities(unseen, self.coef)[:-1].cumsum(axis=0)
         return (below < self.rng.random(len(unseen))).sum(axis=0)

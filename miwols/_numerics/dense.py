@@ -30,8 +30,8 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
     if left.shape[1] == 1:
         return (left.T * weights) @ right
     total = np.zeros((left.shape[1], right.shape[1]))
-    # NumPy computes only half of a matrix times its own transpose.
-    is_symmetric = left is right and weights.min(initial=0) >= 0
+    # NumPy computes only half of a matrix times its transpose, which pays when wide.
+    is_symmetric = left is right and left.shape[1] > 40 and weights.min(initial=0) >= 0
     scale = np.sqrt(weights) if is_symmetric else weights
     for rows in row_blocks(len(left)):
         scaled = left[rows].T * scale[rows]

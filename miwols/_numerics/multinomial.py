@@ -67,17 +67,23 @@ class Likelihood:
         The last step is shorter than `tolerance`, in squared standard errors.
         """
         coef, covariance = start or self._start()
-        eta, last = _linear(self.matrix, coef), np.inf
+        eta, last, before = _linear(self.matrix, coef), np.inf, None
         p = _softmax(eta, self.possible)
         for _ in range(_MAX_STEPS):
             score = (((self.y[1:] - p[1:]) * self.weights) @ self.matrix).ravel()
-            # The information is the slow part, so the old one stays while it serves.
-            if not len(covariance) or score @ covariance @ score > last / 2:
-                # A level that was seen must keep some weight, however unlikely it is.
-                covariance = generalised_inverse(
-                    self.information(p + 1e-8 * (self.y - p))
+            # The information is the slow part, so the old is mended while it serves.
+            if before is not None:
+                covariance = _updated(
+                    covariance, coef.ravel() - before[0], before[1] - score
                 )
-            step = (covariance @ score).reshape(coef.shape)
+            if not len(covariance) or score @ covariance @ score > last:
+                # A level that was seen must keep some weight, however unlikely it is.
+                near = p + 1e-8 * (self.y - p)
+                covariance = generalised_inverse(self.information(near))
+            step, before = (
+                (covariance @ score).reshape(coef.shape),
+                (coef.ravel(), score),
+            )
             last, change = score @ step.ravel(), _linear(self.matrix, step)
             length, p = self._stepped(eta, change, p, last)
             coef, eta = coef + length * step, eta + length * change
@@ -146,6 +152,15 @@ class Likelihood:
                 break
             length /= 2
         return length, p
+
+
+def _updated(covariance: Array, step: Array, fall: Array) -> Array:
+    """Mend an inverse information by BFGS, from the score's `fall` over a step."""
+    if not (curvature := step @ fall) > 0:
+        return covariance
+    moved = covariance @ fall / curvature
+    along = (1 + fall @ moved) / curvature * step / 2 - moved
+    return covariance + np.outer(along, step) + np.outer(step, along)
 
 
 def smoothed(codes: Array, levels: int, extra: float = 1.0) -> Array:

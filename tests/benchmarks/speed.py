@@ -13,6 +13,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -239,7 +241,7 @@ def work(name, path, repeats, arguments):
         estimate, _ = globals()[f"by_{name}"](data, *arguments)
         times.append(time.perf_counter() - start)
         if len(times) == 1:  # The peak of one fit, before any garbage builds up.
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(
         json.dumps(
             {
@@ -302,6 +304,42 @@ def parquet(repeats):
         race("From a file", f"make_data({rows}, False)", ["parquet"], min(repeats, 3))
 
 
+def representations(repeats):
+    """Time one weighted Gram matrix, which is most of a fit's work."""
+    import scipy.sparse
+    import tabmat
+
+    from miwols._numerics.linalg import cross
+
+    for made in (
+        f"make_data({ROWS}, False)",
+        f"make_data({ROWS}, True)",
+        "make_practices(200_000, 600)",
+    ):
+        data = eval(made)
+        coded, w = miwols_model(data)._spec.free.basis.design, np.ones(len(data))
+        filled, terms = with_indicators(data)
+        labels = [*TEXT, *["practice"] * has_practices(data)]
+        frame = filled[[*terms.split(" + "), *labels[4:]]].astype(
+            dict.fromkeys(labels, "category")
+        )
+        split, rows = tabmat.from_df(frame, drop_first=True), coded.tocsr()
+        full = np.asarray(coded)
+        calls = {
+            "dense": partial(cross, full, w, full),
+            "scipy.sparse": lambda x=rows, w=w: x.T @ (scipy.sparse.diags(w) @ x),
+            "tabmat": partial(split.sandwich, w),
+            "codes": partial(cross, coded, w, coded),
+        }
+        found = {
+            name: np.median(timeit.repeat(call, number=1, repeat=repeats))
+            for name, call in calls.items()
+        }
+        print(
+            made, {name: f"{1e3 * v:.0f} ms" for name, v in found.items()}, flush=True
+        )
+
+
 def times(repeats):
     made, names = f"with_times(make_data({ROWS}, False))", ["kaplan_meier", "cox"]
     race("Times", made, ["miwols", *names], repeats, agree=False)
@@ -328,6 +366,7 @@ def small(repeats):
 
 def main():
     every = cohort, ratio, practices, parquet, times, imputation, cross_fitting, small
+    every += (representations,)
     sections = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(sections))
