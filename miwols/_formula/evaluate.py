@@ -199,7 +199,7 @@ def _check_values(expression: Expression, value: Value, rows: int) -> None:
             "constant. Change the transform, or set those values to missing in the "
             "data if that is what they are."
         )
-    if values.dtype.kind == "f":
+    if values.dtype.kind == "f" and not getattr(value, "is_integer", False):
         _refuse_infinite(name, values)
 
 

@@ -18,7 +18,7 @@ from miwols._typing import Array, Matrix
 Values = Mapping[Factor, Array]
 _FITTED: Values = MappingProxyType({})
 # Below these cells an array is quicker. Codes pay if they stand for this many rows.
-_FEW_CELLS, _ROWS_PER_CODE, _FEWEST_SHARING = 1_000_000, 48, 3
+_FEW_CELLS, _ROWS_PER_CODE, _FEWEST_SHARING = 1_000_000, 32, 3
 
 
 def build(

@@ -163,12 +163,19 @@ class Fit:
         return self.values[name]
 
     def influence(self, name: str) -> Influence:
-        return self.statistics([name])(self.solution)[0].influence()
+        """Give a statistic's influence, and measure it too if that is still to do."""
+        if name in self.spreads:
+            return self.statistics([name])(self.solution)[0].influence()
+        return self._kept(name).influence()
+
+    def _kept(self, name: str) -> Statistic:
+        [(fresh, self.spreads[name])] = self._further(self.statistics([name]))
+        self.values.setdefault(name, fresh.value)
+        return fresh
 
     def estimate(self, name: str) -> Estimate:
         if name not in self.spreads:
-            [(fresh, self.spreads[name])] = self._further(self.statistics([name]))
-            self.values.setdefault(name, fresh.value)
+            self._kept(name)
         statistic = Statistic(self.value(name), partial(self.influence, name))
         found = self._inferred(statistic, self.spreads[name], name)
         if name in self.degrees:

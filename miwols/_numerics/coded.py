@@ -84,8 +84,10 @@ class Block:
         if self.codes is other.codes or np.array_equal(self.codes, other.codes):
             own = np.arange(min(cells, others))
             totals = np.bincount(self.codes, weights, len(own))
-            if not other.is_levels:
-                return self.table[: len(own)].T @ (other.table[: len(own)].T * totals).T
+            if not self.is_levels:
+                return dense.cross(
+                    self.table[: len(own)], totals, other.table[: len(own)]
+                )
             totals = sparse(totals, own, own, (cells, others))
         elif cells * others > len(weights) or (self.is_levels and other.is_levels):
             entries = weights, (self.codes, other.codes)  # Left unsorted, for speed.

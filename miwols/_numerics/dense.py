@@ -27,7 +27,7 @@ def times(first: Any, second: Any) -> Any:
 def cross(left: Array, weights: Array, right: Array) -> Array:
     if right.shape[1] < left.shape[1]:
         return cross(right, weights, left).T
-    if left.shape[1] == 1:
+    if left.shape[1] == 1 or len(left) <= _BLOCK_ROWS:
         return (left.T * weights) @ right
     total = np.zeros((left.shape[1], right.shape[1]))
     # NumPy computes only half of a matrix times its transpose, which pays when wide.

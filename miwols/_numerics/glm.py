@@ -71,9 +71,9 @@ def _one_sided(matrix: Matrix, edge: Array) -> Array:
     """
     for rows in slice(_SCREEN), slice(None):
         signs, own = entrywise(np.sign, matrix[rows]), edge[rows]
-        matrix = matrix[:, np.abs(own @ signs) == np.ones(len(own)) @ abs(signs)]
-        if not matrix.shape[1]:
+        if not (found := np.abs(own @ signs) == np.ones(len(own)) @ abs(signs)).any():
             return np.zeros(len(edge), dtype=bool)
+        matrix = matrix[:, found]
     return in_use(matrix)
 
 
@@ -95,7 +95,7 @@ def _start(
     # Equal rows have equal projections. Should others too, only time is lost.
     keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y + offset
     if len(np.unique(keys[:_SCREEN])) < 0.9 * _SCREEN:
-        codes, distinct = pd.factorize(keys)
+        codes, distinct = pd.factorize(keys, size_hint=16 * _SCREEN)
         rows, weights = np.empty(len(distinct), np.intp), np.bincount(codes, weights)
         rows[codes] = np.arange(len(y))
     else:

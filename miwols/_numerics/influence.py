@@ -206,10 +206,16 @@ class Statistic:
     def stack(cls, *parts: "Statistic") -> "Statistic":
         value = np.concatenate([part.value for part in parts])
 
+        kept: list[Influence] = []
+
         def influence() -> Influence:
-            places = zip(parts, slices(len(part.value) for part in parts), strict=True)
-            every = identity(len(value))
-            return sum((p.influence() @ every[at] for p, at in places), Influence())
+            if not kept:  # The covariance and the check of support both ask.
+                at, every = slices(len(p.value) for p in parts), identity(len(value))
+                each = (
+                    p.influence() @ every[own] for p, own in zip(parts, at, strict=True)
+                )
+                kept.append(sum(each, Influence()))
+            return kept[0]
 
         return cls(value, influence)
 

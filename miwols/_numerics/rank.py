@@ -75,7 +75,7 @@ def decompose(
     gram = gram_of(matrix)
     norms = np.sqrt(gram.diagonal())
     kept, omitted = np.flatnonzero(norms), np.flatnonzero(norms == 0)
-    if is_safe(gram[kept][:, kept]):
+    if is_safe(gram[kept][:, kept] if len(omitted) else gram):
         return Decomposition(kept, omitted, np.zeros((len(kept), len(omitted))), None)
 
     # A large factor's levels are independent, so only what they leave needs QR.

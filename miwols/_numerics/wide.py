@@ -141,9 +141,9 @@ def diagonal(values: Array) -> Wide:
 
 
 def block(parts: Sequence[Sequence[Matrix]]) -> Matrix:
-    """Do as NumPy's function of this name does."""
+    """Join rows of matrices into one."""
     if not any(isinstance(part, Wide) for row in parts for part in row):
-        return np.block([list(row) for row in parts])
+        return np.concatenate([np.concatenate(row, axis=1) for row in parts])
     down, across = (
         np.cumsum([0, *sizes])
         for sizes in ([len(row[0]) for row in parts], [p.shape[1] for p in parts[0]])

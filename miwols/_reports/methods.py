@@ -40,7 +40,13 @@ _COVARIANCES = {
 def methods_paragraph(fit: Fit, names: Labels, version: str) -> str:
     spec, estimator = fit.spec, fit.estimator
     how = " ".join(
-        filter(None, [_ESTIMATORS[estimator.title], _WEIGHTS.get(estimator.name)])
+        filter(
+            None,
+            [
+                _ESTIMATORS.get(estimator.title, estimator.title),
+                _WEIGHTS.get(estimator.name),
+            ],
+        )
     )
     sentences = [
         f"We estimated the effect of {names(spec.treatment.name)} on "

@@ -231,6 +231,7 @@ class AverageResults(CoefficientResults):
         check_population(self._fit, over)
         fit, groups, index = self._fit, None, pd.Index([over])
         if by is None:
+            support = support_of(fit, fit.name_of(kind, over))
             averages = [fit.average(over, kind)]
         else:
             groups, index = self._groups(by)
@@ -248,7 +249,7 @@ class AverageResults(CoefficientResults):
             else place_of(averages[0], treatment.arms, scale, every)
         )
         if groups is None:
-            found = [support_of(fit, fit.name_of(kind, over))[shown]]
+            found = [support[shown]]
         else:
             chosen, first = np.eye(len(averages[0].value))[:, shown], fit.members[0]
             found = [

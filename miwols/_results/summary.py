@@ -170,6 +170,7 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
     """Give each arm's mean and their contrasts where the weights aim, with notes."""
     spec, outcome = fit.spec, fit.spec.outcome
     over = fit.estimator.weighting.population or "all"
+    support = support_of(fit, fit.name_of(fit.default_kind, over))
     means, noun = fit.average(over), outcome.noun
     scales = {
         s: outcome.measure(s) for s in SCALES[: 2 + (outcome.family.link == "logit")]
@@ -197,7 +198,7 @@ def _arms_table(fit: Fit, alpha: float) -> tuple[Table, list[str]]:
         header,
     )
     notes = [f"The {n} {why}." for n, e in contrasts.items() if (why := undefined(e))]
-    found = support_of(fit, fit.name_of(fit.default_kind, over))[places]
+    found = support[places]
     doubts = support_notes(fit.covariance, [f"the {name}" for name in contrasts], found)
     notes += [note.text for note in doubts]
     if spec.has_propensity:

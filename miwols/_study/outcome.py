@@ -128,7 +128,8 @@ def read_outcome(
             "horizon= is for a time to an event. Write the outcome as Surv(time, died)."
         )
     seen = ~sample.missing(formulas.outcome.variables)
-    if not all(seen[treatment.z == arm].any() for arm in range(treatment.arms)):
+    is_seen_in = (seen[treatment.z == arm].any() for arm in range(treatment.arms))
+    if not (seen.all() or all(is_seen_in)):
         raise MIWOLSError(
             f"The outcome {name!r} is missing in all of an arm. Check it."
         )

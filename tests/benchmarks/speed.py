@@ -96,6 +96,8 @@ def by_pyfixest(data):
     absorbed = " | practice" * has_practices(data)
     data, terms = with_indicators(data)
     terms += absorbed
+    if absorbed:  # pyfixest gives no propensity for a practice with one arm.
+        data = data[data.groupby("practice").acei_arb.transform("mean") % 1 > 0]
     p = pyfixest.feglm(f"acei_arb ~ {terms}", data, family="logit").predict(
         type="response"
     )
