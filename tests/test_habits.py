@@ -54,7 +54,7 @@ def test_get_prediction_is_statsmodels(frame, family):
         with_events(frame),
         {"gaussian": "y", "binomial": "d", "poisson": "k"},
     )
-    exposure = {"exposure": data.t} if family == "poisson" else {}
+    exposure = {"exposure": data.t.to_numpy()} if family == "poisson" else {}
     built = model(data, outcome=outcome[family], family=family, blip="c", **exposure)
     res = built.fit(adjust_propensity=False)
     glm = sm.GLM(
@@ -90,7 +90,7 @@ def test_get_prediction_agrees_with_the_rest(frame, options):
 
 def test_a_summary_takes_statsmodels_names(frame):
     res = fit(frame, "c")
-    shown = res.summary("Pain", ["One", "Age", "Drug"], None, 0.1)
+    shown = res.summary("Pain", ["One", "Age", "Drug"], alpha=0.1)
     assert "effect of z on Pain" in str(shown)
     assert [table.data[1][0] for table in shown.tables[1:3]] == ["Drug", "One"]
     assert shown.tables[1].data[0][-1] == "0.95]"

@@ -315,13 +315,14 @@ def test_without_rows_it_summarises_and_predicts(frame, method, options):
         assert "PATIENT" not in repr(contents)
 
 
-def test_without_rows_every_member_is_unchanged_or_refuses(frame):
+def test_without_rows_every_member_is_unchanged_or_refuses(frame, tmp_path):
     built = model(frame, blip="c")
     res, bare = built.fit("HC2", use_t=True), built.fit("HC2", use_t=True)
     bare.remove_data()
     assert len(built.fit().resid) == 400  # The model keeps its rows.
     needs = {"sensitivity": "x", "plot_sensitivity": "x", "plot_effects": "c"}
     needs |= dict.fromkeys(["t_test", "f_test", "wald_test"], "z")
+    needs["report"] = tmp_path / "study.html"
     skipped = {"initialize", "load", "save", "remove_data", "t_test_pairwise", "model"}
     working = set()
     for name in {name for name in dir(res) if name[0] != "_"} - skipped:

@@ -57,9 +57,9 @@ class MIWOLSResults(
         self,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        *,
         title: str | None = None,
         alpha: float = 0.05,
-        *,
         all_levels: bool = False,
     ) -> Summary:
         """
