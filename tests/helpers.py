@@ -107,7 +107,8 @@ def make_curved(n, seed, shape="smooth"):
     The effect is 1, and x acts only where it is seen.
 
     Unless `shape` is 'linear', both linear models are wrong. A 'smooth' one has a
-    square and a product with the indicator, a 'rough' one a wave and a corner.
+    square and a product with the indicator, a 'rough' one a wave and a corner, and a
+    'hard' one a diagonal crease and a sharp bend in part of the rows.
     """
     rng = np.random.default_rng(seed)
     (c, v), x, seen = (
@@ -119,6 +120,7 @@ def make_curved(n, seed, shape="smooth"):
         "linear": 0,
         "smooth": c**2 - 1 + (0.3 - 1.0 * ~seen) * c,
         "rough": 0.8 * np.sin(3 * c) + 1.5 * ((v > 0) & (x * seen < 0.3)) - 0.5,
+        "hard": 1.2 * abs(c - v) * seen + np.tanh(3 * x * seen) * (c > 0.5) - 1,
     }[shape]
     z = rng.binomial(1, expit(0.4 * c + 0.3 * v + 0.4 * x * seen + 0.6 * bend))
     y = z + c + 0.5 * v + x * seen + bend + rng.normal(size=n)

@@ -230,6 +230,20 @@ def test_the_default_learners_mend_two_wrong_formulas():
     assert_allclose(points[:, 1], points[:, 0], atol=0.1)
 
 
+@pytest.mark.parametrize("in_control", [1, -1])
+def test_the_default_shares_a_shape_between_arms_only_if_they_have_it(in_control):
+    rng = np.random.default_rng(0)
+    (c, v), z = rng.uniform(-1.7, 1.7, (2, 1500)), rng.random(1500) < 0.85
+    bend = np.sin(3 * c) + (v > 0)
+    y = np.where(z, 1, in_control) * bend + rng.normal(0, 0.5, 1500)
+    data = pd.DataFrame({"y": y, "z": z * 1, "c": c, "v": v})
+    found = fit(data, "c + v", "aipw", learners=CrossFit(folds=2)).out_of_fold
+    # A line leaves 0.55, and taking the other arm's opposite shape over 2.
+    most = 0.05 if in_control == 1 else 0.3
+    assert np.mean((found["outcome[0]"] - in_control * bend) ** 2) < most
+    assert np.mean((found["outcome[1]"] - bend) ** 2) < 0.1
+
+
 @pytest.mark.parametrize("events", [0, 1, 150])
 def test_the_default_takes_rare_events_and_weights(events):
     data = make_curved(600, 0).sort_values("z", ascending=False, ignore_index=True)

@@ -1,7 +1,6 @@
 """Give a study its out-of-fold predictions, once for each split into folds."""
 
 import numbers
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -37,7 +36,7 @@ def prepared(settings: CrossFit, spec: Specification) -> CrossFit:
         outcome=copied(settings.outcome, "outcome"),
         folds=settings.folds if is_random else read_folds(spec, settings.folds),
     )
-    _learners(settings, spec, spec.problem.rows)
+    _learners(settings, spec, spec.problem.rows, by_arm=False)
     return settings
 
 
@@ -52,12 +51,11 @@ def clusters_of(covariance: Covariance) -> Array | None:
 
 
 class _Task(NamedTuple):
-    """A learner's work for one fold. It learns from one `arm`, or from all."""
+    """A learner's work for one fold."""
 
     split: int
     fold: int
     role: str
-    arm: int | None
     seed: int
 
 
@@ -75,9 +73,14 @@ def cross_fitted(
         ]
     for folds in splits:
         check_folds(spec, folds, clusters)
-    learners = _learners(settings, spec, units)
-    tasks = list(_tasks(splits, list(learners), range(arms) if by_arm else [None], rng))
-    work = partial(_predict, learners, splits, z)
+    learners = _learners(settings, spec, units, by_arm)
+    tasks = [
+        _Task(split, fold, role, int(rng.integers(2**31)))
+        for split, folds in enumerate(splits)
+        for fold in range(folds.max() + 1)
+        for role in learners
+    ]
+    work = partial(_predict, learners, splits)
     found = run_all(work, tasks, settings.n_jobs, settings.progress, "Learning", 1)
 
     treatment = np.empty((len(splits), max(arms, 1), len(z)))
@@ -87,9 +90,9 @@ def cross_fitted(
     for task, values in zip(tasks, found, strict=True):
         rows = splits[task.split] == task.fold
         if task.role == "treatment":
-            treatment[task.split][:, rows] = values.T
+            treatment[task.split][:, rows] = values[0].T
         else:
-            outcome[task.split, task.arm or 0, rows] = values[:, -1]
+            outcome[task.split][:, rows] = values[..., -1]
     notes = (*spec.notes, *_positivity(spec, treatment, by_arm))
     names = {role: learner.name for role, learner in learners.items()}
     return [
@@ -103,7 +106,7 @@ def cross_fitted(
 
 
 def _learners(
-    settings: CrossFit, spec: Specification, units: Array
+    settings: CrossFit, spec: Specification, units: Array, by_arm: bool
 ) -> dict[str, "Learner"]:
     from miwols._learning.learners import Learner
 
@@ -121,19 +124,21 @@ def _learners(
             spec.propensity,
             problem.z,
             spec.treatment.arms,
+            np.zeros(len(problem.z), np.intp),
         ),
         "outcome": (
             settings.outcome,
             spec.free,
             problem.y.value,
             2 * spec.outcome.is_binary,
+            (problem.z * by_arm).astype(np.intp),
         ),
     }
     return {
         role: Learner(
-            role, estimator, features(design), y, classes, weights, units
+            role, estimator, features(design), y, classes, weights, units, arm
         ).check()
-        for role, (estimator, design, y, classes) in roles.items()
+        for role, (estimator, design, y, classes, arm) in roles.items()
         if design is not None
     }
 
@@ -144,26 +149,10 @@ def _constant_part(design: Design) -> int:
     return int(decompose(np.hstack([ones, design.matrix])).omitted[0]) - 1
 
 
-def _tasks(
-    splits: list[Array],
-    roles: list[str],
-    arms: Sequence[int | None],
-    rng: np.random.Generator,
-) -> Iterator[_Task]:
-    for split, folds in enumerate(splits):
-        for fold in range(folds.max() + 1):
-            for role in roles:
-                for arm in arms if role == "outcome" else [None]:
-                    yield _Task(split, fold, role, arm, int(rng.integers(2**31)))
-
-
-def _predict(
-    learners: dict[str, "Learner"], splits: list[Array], z: Array, task: _Task
-) -> Array:
+def _predict(learners: dict[str, "Learner"], splits: list[Array], task: _Task) -> Array:
     outside = splits[task.split] == task.fold
-    inside = ~outside if task.arm is None else ~outside & (z == task.arm)
     return learners[task.role](
-        np.flatnonzero(inside), np.flatnonzero(outside), task.seed
+        np.flatnonzero(~outside), np.flatnonzero(outside), task.seed
     )
 
 

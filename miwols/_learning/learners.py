@@ -13,7 +13,7 @@ try:
     from sklearn.base import clone, is_classifier
     from sklearn.pipeline import Pipeline
 
-    from miwols._learning.stack import stacked
+    from miwols._learning.stack import Rows, stacked
 except ImportError as error:
     raise ImportError(
         "Learners need scikit-learn 1.7 or later. Install miwols with its 'learn' "
@@ -34,7 +34,11 @@ def copied(estimator: Any, role: str) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """An `estimator` of y from x, or None for the default. y may have `classes`."""
+    """
+    An `estimator` of y from x, or None for the default. y may have `classes`.
+
+    It predicts for each `arm` in turn. All rows are in one, if arms do not matter.
+    """
 
     role: str
     estimator: Any
@@ -43,6 +47,7 @@ class Learner:
     classes: int
     weights: Array | None
     units: Array
+    arm: Array
 
     @property
     def name(self) -> str:
@@ -79,11 +84,22 @@ class Learner:
         raise MIWOLSError(f"The {self.role} learner, {self.name}, {cure}.")
 
     def __call__(self, inside: Array, outside: Array, seed: int) -> Array:
-        """Learn from some rows, and predict others: a column per class, or just one."""
-        x, y, new = self.x[inside], self.y[inside], self.x[outside]
-        weights = np.ones(len(y)) if self.weights is None else self.weights[inside]
+        """Learn from some rows, and predict others: by arm, row and any class."""
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        rows = Rows(self.x, self.y, weights, self.units, self.arm)
+        new = self.x[outside]
         if self.estimator is None:
-            return stacked(x, y, weights, self.units[inside], new, self.classes, seed)
+            return stacked(Rows(*(v[inside] for v in rows)), new, self.classes, seed)
+        each = (inside[self.arm[inside] == arm] for arm in range(self.arm.max() + 1))
+        return np.array(
+            [
+                self._own(self.x[own], self.y[own], weights[own], new, seed)
+                for own in each
+            ]
+        )
+
+    def _own(self, x: Array, y: Array, weights: Array, new: Array, seed: int) -> Array:
+        """Run a fresh copy of the user's estimator."""
         model, options = clone(self.estimator), {}
         unset = (k for k, v in model.get_params().items() if v is None)
         model.set_params(**{k: seed for k in unset if k.endswith("random_state")})

@@ -24,11 +24,8 @@ def learners():
     names = [
         f"{m}, {kind}" for m in ("gest", "aipw") for kind in ("formulas", "learners")
     ]
-    for shape, reps in (
-        ("smooth", REPS // 5),
-        ("rough", REPS // 10),
-        ("linear", REPS // 10),
-    ):
+    for shape, share in ("rough", 3), ("smooth", 3), ("linear", 1), ("hard", 1):
+        reps = REPS * share // 20
         found = repeat(learned, reps, shape)
         print(f"The truth is {shape}, {reps} replicates")
         print(summarised(found, names))
