@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import miwols
 from miwols import MIWOLSError, MIWOLSWarning
@@ -339,3 +341,23 @@ def test_narrow_codes_do_not_overflow_in_a_covariance(clinics):
     ):
         found, expected = (model(own).fit(*options).bse for own in (named, data))
         assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("unit", [1, 1e20])
+def test_a_fit_to_the_distinct_rows_is_the_fit_to_all(unit):
+    # In a huge unit, c hides v from the key that finds equal rows.
+    rng = np.random.default_rng(0)
+    c, v, w = rng.integers(1, 5, (3, 40_000))
+    z = rng.binomial(1, expit(0.3 * c - 0.3 * v))
+    y = rng.binomial(1, expit(0.2 * c - 0.5 * v + z))
+    data = pd.DataFrame({"y": y, "z": z, "c": c * unit, "v": v})
+    res = model(data, "c + v", family="binomial", sample_weights=w).fit(
+        adjust_propensity=False
+    )
+    x, family = np.column_stack([np.ones(len(c)), c, v, z]), sm.families.Binomial()
+    p = sm.GLM(z, x[:, :3], family, var_weights=w).fit(tol=1e-12).fittedvalues
+    glm = sm.GLM(y, x, family, var_weights=w * abs(z - p))
+    expected = glm.fit(cov_type="HC0", tol=1e-12)
+    assert_allclose(res.propensity, p, rtol=1e-9)
+    assert_allclose(res.params * [1, unit, 1, 1], expected.params, rtol=1e-8)
+    assert_allclose(res.bse["z"], expected.bse[-1], rtol=1e-7)

@@ -193,7 +193,8 @@ def _numbers(name: str, values: pd.Series) -> Column:
             name, "number", floats, dtype=_FLOAT32 if dtype.itemsize == 4 else None
         )
     exact = None
-    if dtype.itemsize == 8 and np.fmax.reduce(np.abs(floats), initial=0) >= 2**53:
+    ends = (f.reduce(floats, initial=0) for f in (np.fmin, np.fmax))
+    if dtype.itemsize == 8 and max(map(abs, ends)) >= 2**53:
         exact = values.fillna(0).to_numpy(f"{dtype.kind}8", copy=True)
     return Column(name, "number", floats, dtype=_INT64, exact=exact)
 

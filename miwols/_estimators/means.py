@@ -17,7 +17,7 @@ from scipy.special import logit
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.treatment import TreatmentModel
-from miwols._numerics.dense import times
+from miwols._numerics.dense import times, unless_ones
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import (
     Influence,
@@ -141,12 +141,14 @@ def average(
     `extra` adds a solution's residuals, each times a weight. The result is NaN if
     no row counts. `kind` is 'outcome' if the values carry the outcome's own noise.
     """
-    weights = times(problem.sample_weights, 1.0 if member is None else member)
+    weights = times(
+        unless_ones(problem.sample_weights), 1.0 if member is None else member
+    )
     g = g * problem.exposure
-    size = times(weights, g.value)
+    size = np.zeros(len(problem.z)) + times(weights, g.value)
     total = size * values.value
     if extra is not None:
-        total = total + weights * extra[1].value * extra[0].resid.value
+        total = total + times(weights, extra[1].value) * extra[0].resid.value
     found: Array | None
     if design is None:
         design, found = (
@@ -167,7 +169,9 @@ def average(
         terms = g * centred
         if extra is not None:
             solution, reach = extra
-            direct[Scores(solution.residuals, weights * reach.value, design)] = bread
+            direct[Scores(solution.residuals, times(weights, reach.value), design)] = (
+                bread
+            )
             terms += reach * solution.resid
         return Influence(direct) + terms.influence(weights, design) @ bread
 

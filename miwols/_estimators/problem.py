@@ -153,13 +153,18 @@ class Regression(Solution):
 
     @functools.cached_property
     def resid(self) -> Fitted:
+        if self._is_joint:
+            return self.free.system.fitted_resid
         return self.problem.residual(self.free.fitted, *(b.fitted for b in self.blips))
+
+    @property
+    def _is_joint(self) -> bool:
+        return self.blips[0].system is self.free.system
 
     @functools.cached_property
     def residuals(self) -> Residuals:
         own = self.free.system.residuals
-        is_joint = self.blips[0].system is self.free.system
-        return own if is_joint else replace(own, values=self.resid.value)
+        return own if self._is_joint else replace(own, values=self.resid.value)
 
 
 def outcome_design(free: Matrix, blip: Array, *terms: Array) -> Matrix:

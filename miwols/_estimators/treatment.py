@@ -83,7 +83,7 @@ class TreatmentModel:
         """The probability of the arm that each row is in."""
         return own_arm(self.z, self.p)
 
-    @property
+    @cached_property
     def overlap(self) -> Fitted:
         """One over the sum of the arms' inverse probabilities."""
         return self.p * (1 - self.p)

@@ -6,6 +6,7 @@ clusters carry the estimate, and how many events they have.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -42,7 +43,9 @@ def assess(fit: Fit, influence: Influence, estimate: Estimate) -> Array:
         is_there &= ~estimate.blank
     if not (a and is_there.any()):
         return found
-    a, own = {model: v[:, is_there] for model, v in a.items()}, found[is_there]
+    if not is_there.all():
+        a = {model: v[:, is_there] for model, v in a.items()}
+    own = found[is_there]
     df = None if estimate.df is None else estimate.df[is_there]
     quantile = special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975)
     for groups in fit.covariance.clusterings:
@@ -66,7 +69,7 @@ def support_of(fit: Fit, name: str) -> Array:
 
 def _coverage(fit: Fit, units: Units, a: Loadings, quantile: Array) -> Array:
     """Give the effective df, and the chance that a 95% interval covers."""
-    parts = units.variance(sum(a.values(), np.zeros(1)))
+    parts = units.variance(reduce(np.add, a.values()))
     true, (rows, width) = parts.sum(axis=0), fit.spec.shape
     rough = ratio(true, np.einsum("ij,ij->j", parts, parts))
     found = np.full((len(true), 2), np.nan)
@@ -94,8 +97,8 @@ def _events(fit: Fit, a: Loadings) -> Array:
     if (y := outcome.events) is None:
         return fewest
     arms, y = fit.spec.treatment.groups.values(), y * 1.0
-    moves = sum((v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()), np.zeros(1))
-    for i, column in enumerate(np.abs(moves).T):
+    moves = reduce(np.add, (v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()))
+    for i, column in enumerate(np.abs(moves, out=moves).T):
         whole = column @ column
         for arm in arms:
             size = column * arm

@@ -41,17 +41,26 @@ class Block:
     def by_rows(self) -> Array:
         return np.ascontiguousarray(self.table)
 
+    def _scale_on(self, rows: Any) -> Any:
+        return self.scale[rows] if np.ndim(self.scale) else self.scale
+
     def on(self, rows: Any) -> "Block":
-        scale = self.scale[rows] if np.ndim(self.scale) else self.scale
+        scale = self._scale_on(rows)
         if self.codes is not None:
             return Block(self.columns, self.table, self.codes[rows], scale)
         return Block(self.columns, dense.take_rows(self.table, rows), None, scale)
 
-    def times(self, coef: Array) -> Array:
-        """Multiply, keeping each column of the result contiguous."""
-        out = (self.table @ coef).T if self.is_levels else coef.T @ self.table.T
-        out = out if self.codes is None else out.take(self.codes, axis=-1)
-        return times(out, self.scale).T
+    def times(self, coef: Array) -> Callable[[slice], Array]:
+        """Multiply, for any slice of rows. Each column of a result is contiguous."""
+        if self.codes is None:
+            return lambda rows: (
+                times(dense.product(self.table[rows], coef).T, self._scale_on(rows)).T
+            )
+        codes, table = self.codes, self.table
+        cells = np.ascontiguousarray((table @ coef).T)
+        return lambda rows: (
+            times(cells.take(codes[rows], axis=-1), self._scale_on(rows)).T
+        )
 
     def sums(self, weights: Array) -> Array:
         weights = times(weights, self.scale)
@@ -182,14 +191,22 @@ class Coded:
     def __abs__(self) -> "Coded":
         return self.entrywise(abs)
 
-    def __matmul__(self, coef: Matrix) -> Array:
-        parts = (block.times(full(coef[block.columns])) for block in self.blocks)
+    def times(self, coef: Matrix) -> Callable[[slice], Array]:
+        """Multiply the tables just once, then give the product for slices of rows."""
         if not self.blocks:
-            return np.zeros((len(self), *coef.shape[1:]))
-        total = next(parts)
-        for part in parts:
-            total += part
-        return total
+            return lambda rows: np.zeros((len(range(len(self))[rows]), *coef.shape[1:]))
+        first, *others = (b.times(full(coef[b.columns])) for b in self.blocks)
+
+        def product(rows: slice) -> Array:
+            total = first(rows)
+            for part in others:
+                total += part(rows)
+            return total
+
+        return product
+
+    def __matmul__(self, coef: Matrix) -> Array:
+        return self.times(coef)(slice(None))
 
     def __rmatmul__(self, weights: Array) -> Array:
         if weights.ndim == 2:

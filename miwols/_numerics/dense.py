@@ -24,6 +24,18 @@ def times(first: Any, second: Any) -> Any:
     return second if isinstance(first, float) and first == 1 else first * second
 
 
+def unless_ones(weights: Array) -> Any:
+    """Give the number 1 for weights that are all 1, which times() then skips."""
+    return 1.0 if (weights == 1).all() else weights
+
+
+def product(matrix: Array, coef: Array) -> Array:
+    """Multiply, keeping each column of the result contiguous."""
+    if matrix.shape[1] == 1 and isinstance(coef, np.ndarray):  # BLAS is slow at this.
+        return np.multiply.outer(coef[0], matrix[:, 0]).T
+    return (coef.T @ matrix.T).T
+
+
 def cross(left: Array, weights: Array, right: Array) -> Array:
     if right.shape[1] < left.shape[1]:
         return cross(right, weights, left).T

@@ -14,7 +14,7 @@ import numpy as np
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
-from miwols._numerics.dense import times
+from miwols._numerics.dense import times, unless_ones
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import ConvergenceError
 from miwols._numerics.influence import (
@@ -60,12 +60,19 @@ class System:
     def parts(self) -> list[slice]:
         return slices(basis.matrix.shape[1] for basis in self.bases)
 
+    @property
+    def fitted_resid(self) -> Fitted:
+        """The residuals, with their slopes keyed by `Predictor` for later models."""
+        slopes = self.resid.slopes.items()
+        own = {self[k] if isinstance(k, int) else k: slope for k, slope in slopes}
+        return Fitted(self.resid.value, own)
+
     @cached_property
     def residuals(self) -> Residuals:
-        x, w, is_even = [], [], (self.weights == 1).all()
+        x, w, weights = [], [], unless_ones(self.weights)
         for i, (basis, u) in enumerate(zip(self.bases, self.instruments, strict=True)):
             x.append(Scaled(-self.resid.slopes[i], basis.matrix))
-            own = 1.0 if is_even and np.ndim(u.value) else self.weights
+            own = weights if np.ndim(u.value) else self.weights
             w.append(Scaled(times(own, u.value), basis.matrix))
         return Residuals(self.kind, self.resid.value, x, self.bread, w, self.variance)
 
@@ -73,7 +80,7 @@ class System:
     def influence(self) -> Influence:
         """The influence of the bases' coefficients, with that of earlier models."""
         total, residuals = Influence(), self.residuals
-        weighted = self.weights * self.resid.value
+        weighted = times(unless_ones(self.weights), self.resid.value)
         for w, u, part in zip(residuals.w, self.instruments, self.parts, strict=True):
             loading = self.bread.T[part]
             total += Influence({Scores(residuals, *w): loading})
@@ -145,11 +152,11 @@ def solve(
     def evaluated() -> tuple[Fitted, Sequence[Fitted]]:
         return equations(*(Fitted(eta, {i: 1.0}) for i, eta in enumerate(predictors)))
 
-    resid, instruments = evaluated()
+    (resid, instruments), scale = evaluated(), unless_ones(weights)
     for taken in range(_MAX_STEPS):
         if start is not None or not taken:
-            bread = _bread(matrices, weights, resid, instruments, diagnose, not taken)
-        weighted = weights * resid.value
+            bread = _bread(matrices, scale, resid, instruments, diagnose, not taken)
+        weighted = times(scale, resid.value)
         pairs = zip(matrices, instruments, strict=True)
         step = bread @ np.concatenate([times(weighted, u.value) @ m for m, u in pairs])
         changes = [m @ step[part] for m, part in zip(matrices, parts, strict=True)]
@@ -170,7 +177,7 @@ def solve(
 
 def _bread(
     matrices: Sequence[Array],
-    weights: Array,
+    weights: Any,
     resid: Fitted,
     instruments: Sequence[Fitted],
     diagnose: Callable[[], Any],
@@ -180,7 +187,8 @@ def _bread(
         slope = times(u.value, resid.slopes[position])
         if position in u.slopes:
             slope = slope + resid.value * u.slopes[position]
-        return cross(left, -slope * weights, matrices[position])
+        slope = np.broadcast_to(times(slope, weights), len(left))
+        return cross(left, slope, matrices[position]) * -1.0
 
     rows = zip(instruments, matrices, strict=True)
     jacobian = block([[part(*row, i) for i in range(len(matrices))] for row in rows])

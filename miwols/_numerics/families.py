@@ -4,7 +4,7 @@ import abc
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr
 
 from miwols._numerics.fitted import Fitted
 from miwols._typing import Array
@@ -44,7 +44,8 @@ class Bounded(Family, abc.ABC):
 
     def edge(self, y: Array) -> Array:
         """Give 1 where a response is the highest possible, and -1 the lowest."""
-        return (y == self.bounds[1]).astype(float) - (y == self.bounds[0])
+        low, high = self.bounds
+        return np.subtract(y == high, y == low, dtype=float)
 
     @abc.abstractmethod
     def misfit(self, y: Array, eta: Array) -> tuple[Array, Array]:
@@ -70,14 +71,16 @@ class Binomial(Bounded):
     bounds, needs = (0, 1), "values from 0 to 1"
 
     def mean(self, eta: Fitted) -> Fitted:
-        mean = expit(eta.value)
+        with np.errstate(over="ignore"):  # Three times as fast as SciPy's expit.
+            mean = 1 / (1 + np.exp(-eta.value))
         return eta.chain(mean, self.variance(mean))
 
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)
 
     def misfit(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        rarer = expit(-np.abs(eta))
+        odds = np.exp(-np.abs(eta))
+        rarer = odds / (1 + odds)
         return y - ~np.signbit(eta) + np.copysign(rarer, eta), self.variance(rarer)
 
     def loss(self, y: Array, eta: Array) -> Array:

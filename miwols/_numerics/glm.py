@@ -1,6 +1,7 @@
 """Maximum likelihood by Newton's method, with the limit taken under separation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def maximise(
         data = basis, y, weights, offset
         if not is_whole:
             data = basis.on(rows), y[rows], weights[rows], offset[rows]
-        found = _newton(family, *data, *_start(family, *data))
+        found = _climb(family, *data)
         if found.separated.any():
             separated[rows] = found.separated
         elif is_whole:
@@ -77,42 +78,48 @@ def _one_sided(matrix: Matrix, edge: Array) -> Array:
     return in_use(matrix)
 
 
-def _start(
+def _climb(
     family: Bounded, basis: Basis, y: Array, weights: Array, offset: Array
-) -> tuple[Array, Array]:
-    """
-    Give coefficients to start from, and their linear predictor.
-
-    A large fit starts from a small one: to the distinct rows, or to every eighth.
-    """
+) -> Maximum:
+    """Do a large fit from a small one: to the distinct rows, or to every eighth."""
     matrix, coef = basis.matrix, np.zeros(basis.matrix.shape[1])
     if (guess := family.guess(y)) is not None:
         bread = inverse(gram_of(matrix))
         coef = coef if bread is None else bread @ ((guess - offset) @ matrix)
-    cold = coef, offset + matrix @ coef if coef.any() else offset
+    cold = offset + matrix @ coef if coef.any() else offset
+    whole = partial(_newton, family, basis, y, weights, offset)
     if len(y) < max(8 * _SCREEN, 400 * len(coef)):
-        return cold
-    # Equal rows have equal projections. Should others too, only time is lost.
-    keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y + offset
-    if len(np.unique(keys[:_SCREEN])) < 0.9 * _SCREEN:
-        codes, distinct = pd.factorize(keys, size_hint=16 * _SCREEN)
-        rows, weights = np.empty(len(distinct), np.intp), np.bincount(codes, weights)
-        rows[codes] = np.arange(len(y))
-    else:
-        rows, weights = np.arange(0, len(y), 8), weights[::8]
+        return whole(coef, cold)
+    rows, totals, codes = _fewer_rows(matrix, y, weights, offset)
     few = replace(
         basis, design=take_rows(basis.design, rows), matrix=take_rows(matrix, rows)
     )
     try:
-        found = _newton(
-            family, few, y[rows], weights, offset[rows], coef, cold[1][rows]
-        )
+        found = _newton(family, few, y[rows], totals, offset[rows], coef, cold[rows])
     except ConvergenceError:
-        return cold
+        return whole(coef, cold)
     # A far start, as for an outlier that the small fit missed, can stall Newton.
     eta = offset + matrix @ found.coef
-    is_far = found.separated.any() or np.abs(eta - cold[1]).max() > 15
-    return cold if is_far else (found.coef, eta)
+    if found.separated.any() or np.abs(eta - cold).max() > 15:
+        return whole(coef, cold)
+    if codes is not None and all((v[rows][codes] == v).all() for v in (eta, y)):
+        # A second projection agrees, so the rows that share a code are the same.
+        return replace(found, basis=basis, eta=eta, separated=np.zeros(len(y), bool))
+    return whole(found.coef, eta)
+
+
+def _fewer_rows(
+    matrix: Matrix, y: Array, weights: Array, offset: Array
+) -> tuple[Array, Array, Array | None]:
+    """Give some rows and their weights, and if they stand for all, each row's code."""
+    # Equal rows have equal projections.
+    keys = matrix @ np.sin(np.arange(1, matrix.shape[1] + 1)) + y + offset
+    if len(np.unique(keys[:_SCREEN])) >= 0.9 * _SCREEN:
+        return np.arange(0, len(y), 8), weights[::8], None
+    codes, distinct = pd.factorize(keys, size_hint=16 * _SCREEN)
+    rows = np.empty(len(distinct), np.intp)
+    rows[codes] = np.arange(len(y))
+    return rows, np.bincount(codes, weights), codes
 
 
 def _newton(

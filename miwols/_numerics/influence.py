@@ -15,7 +15,7 @@ import numpy as np
 
 from miwols._numerics.coded import Coded
 from miwols._numerics.dense import row_blocks, times
-from miwols._numerics.linalg import beside, product, row_products, slices, take_rows
+from miwols._numerics.linalg import beside, by_slices, row_products, slices, take_rows
 from miwols._numerics.wide import block, full, identity
 from miwols._typing import Array, Matrix
 
@@ -145,29 +145,32 @@ class Influence:
         self, values: Callable[[Residuals], Array | float]
     ) -> Iterator[tuple[slice, Array]]:
         """Yield blocks of rows and their influence, with these as the residuals."""
-        terms = [
-            (
-                scores.matrix,
-                times(scores.scale, values(scores.residuals)),
-                full(loading),
-            )
-            for scores, loading in self.loadings.items()
-        ]
-        loadings = np.vstack([loading for *_, loading in terms])
-        parts, size = slices(map(len, self.loadings.values())), len(terms[0][0])
-        if self.is_coded or 4 * self.width < len(loadings):  # Narrow first, then scale.
-            for rows in row_blocks(size, self.width):
-                each = (product(m[rows], v).T * s[rows] for m, s, v in terms)
-                yield rows, np.transpose(sum(each))
-            return
-        for rows in row_blocks(size):
-            scaled = np.empty((len(loadings), len(terms[0][1][rows])))
-            for (matrix, scale, _), part in zip(terms, parts, strict=True):
-                np.multiply(matrix[rows].T, scale[rows], out=scaled[part])
-            yield rows, (loadings.T @ scaled).T
+        is_few = self.is_coded or 4 * self.width < sum(map(len, self.loadings.values()))
+        # Each term is scaled where it is narrower: after its loading, or before.
+        after, before, loadings = [], [], []
+        for scores, loading in self.loadings.items():
+            matrix, scale = scores.matrix, times(scores.scale, values(scores.residuals))
+            if isinstance(matrix, Coded) or (is_few and matrix.shape[1] > self.width):
+                after.append((by_slices(matrix, full(loading)), scale))
+            else:
+                before.append((matrix, scale))
+                loadings.append(full(loading))
+        parts = slices(map(len, loadings))
+        joined = np.vstack([np.zeros((0, self.width)), *loadings])
+        for rows in row_blocks(len(scale), max(self.width, len(joined))):
+            scaled = np.empty((len(joined), len(scale[rows])))
+            for (matrix, own), part in zip(before, parts, strict=True):
+                np.multiply(matrix[rows].T, own[rows], out=scaled[part])
+            total = joined.T @ scaled
+            for product, own in after:
+                total += product(rows).T * own[rows]
+            yield rows, total.T
 
     def by_row(self, values: Callable[[Residuals], Array | float]) -> Array:
-        return np.hstack([own.T for _, own in self.blocks(values)]).T
+        out = np.empty((len(next(iter(self.loadings)).scale), self.width), order="F")
+        for rows, own in self.blocks(values):
+            out[rows] = own
+        return out
 
     def spread(self, member: Array) -> "Influence":
         """Place influence from a subset of rows among all rows, given its mask."""

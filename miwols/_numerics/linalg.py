@@ -65,7 +65,14 @@ def totals(groups: Array, size: int, matrix: Matrix) -> Matrix:
 
 def product(matrix: Matrix, coef: Matrix) -> Array:
     """Multiply, keeping each column of an array's result contiguous."""
-    return matrix @ coef if isinstance(matrix, Coded) else (coef.T @ matrix.T).T
+    return matrix @ coef if isinstance(matrix, Coded) else dense.product(matrix, coef)
+
+
+def by_slices(matrix: Matrix, coef: Array) -> Callable[[slice], Array]:
+    """Give a function that computes the same for a slice of the rows."""
+    if isinstance(matrix, Coded):
+        return matrix.times(coef)
+    return lambda rows: dense.product(matrix[rows], coef)
 
 
 def entrywise(function: Callable[[Any], Any], matrix: Matrix) -> Matrix:
@@ -78,15 +85,16 @@ def row_products(left: Matrix, middle: Matrix, right: Matrix) -> Array:
     if right.shape[1] > left.shape[1]:
         return row_products(right, middle.T, left)
     out, middle = np.empty(len(left)), settled(middle)
-    is_split = isinstance(middle, Wide) and isinstance(right, Coded)
+    if isinstance(middle, Wide) and isinstance(right, Coded):
+        first, second = by_slices(left, middle.left), by_slices(right, middle.right.T)
+        for rows in row_blocks(len(left)):
+            out[rows] = np.einsum("ij,ij->i", first(rows), second(rows))
+            x, w = Coded.of(left[rows]).tocsr(), right[rows].tocsr()
+            out[rows] += (x @ middle.sparse).multiply(w) @ np.ones(w.shape[1])
+        return out
+    first = by_slices(left, middle)
     for rows in row_blocks(len(left)):
-        x, w = left[rows], right[rows]
-        if is_split:
-            out[rows] = np.einsum("ij,ij->i", x @ middle.left, w @ middle.right.T)
-            own = (Coded.of(x).tocsr() @ middle.sparse).multiply(w.tocsr())
-            out[rows] += own @ np.ones(own.shape[1])
-        else:
-            out[rows] = np.einsum("ji,ji->i", product(x, middle).T, np.asarray(w).T)
+        out[rows] = np.einsum("ji,ji->i", first(rows).T, np.asarray(right[rows]).T)
     return out
 
 

@@ -7,6 +7,7 @@ the directions that the other rows inform are left to be solved for.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +44,8 @@ def start_at_maximum(
     Rows that are `weightless` settle only what the others leave open.
     """
     design, separated = whole.design, np.zeros(len(y), dtype=bool)
-    rows = np.flatnonzero(~weightless)
-    first = whole.on(rows) if weightless.any() else whole
+    rows: Any = slice(None)
+    first = whole.on(rows := np.flatnonzero(~weightless)) if weightless.any() else whole
     coef, separated[rows] = _fit(family, first, y[rows], weights[rows], offset[rows])
     informs = ~weightless
     if weightless.any():
