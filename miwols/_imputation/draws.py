@@ -6,6 +6,7 @@ an imputed value is always one that somebody has.
 """
 
 import abc
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,5 +88,7 @@ class Levels(Draw):
         self.coef, self._covariance = likelihood.climb(
             _CLOSE if is_last else _NEAR, start
         )
-        below = probabilities(unseen, self.coef)[:-1].cumsum(axis=0)
-        return (below < self.rng.random(len(unseen))).sum(axis=0)
+        # Far quicker than cumsum, for so few levels.
+        below = itertools.accumulate(probabilities(unseen, self.coef)[:-1])
+        drawn = self.rng.random(len(unseen))
+        return sum((own < drawn for own in below), np.zeros(len(unseen), np.intp))

@@ -70,7 +70,7 @@ class Likelihood:
         eta, last, before = _linear(self.matrix, coef), np.inf, None
         p = _softmax(eta, self.possible)
         for _ in range(_MAX_STEPS):
-            score = (((self.y[1:] - p[1:]) * self.weights) @ self.matrix).ravel()
+            score = cross((self.y[1:] - p[1:]).T, self.weights, self.matrix).ravel()
             # The information is the slow part, so the old is mended while it serves.
             if before is not None:
                 covariance = _updated(
