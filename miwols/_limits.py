@@ -21,8 +21,6 @@ class Limits:
     max_cells : int
         Rows times columns in one design, one billion (8 GB) by default. Columns that
         are kept as codes do not count.
-    max_interactions : int
-        Interactions in one ``specification_test`` of many rows, 300 by default.
     max_reps : int
         Replicates in a bootstrap or a simulation, one million by default.
     """
@@ -30,7 +28,6 @@ class Limits:
     max_columns: int = 2_000
     max_cells: int = 1_000_000_000
     max_reps: int = 1_000_000
-    max_interactions: int = 300
 
 
 limits = Limits()

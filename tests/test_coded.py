@@ -255,15 +255,7 @@ def test_a_large_factors_balance_is_that_of_its_dummies(clinics, case):
     assert_allclose(table.loc["C(clinic)[5]"], table.iloc[-1], atol=1e-12)
 
 
-def test_a_large_specification_test_is_refused_with_a_way_to_narrow_it(monkeypatch):
-    res = model(with_clinics(20_000, 400), TERMS).fit()
-    with pytest.raises(
-        MIWOLSError, match=r"80\d interactions.*against=\['b', 'c', 'g'\]"
-    ):
-        res.specification_test()
-    assert res.specification_test("x", against=["b", "c"]).df.tolist() == [2, 2]
-    with pytest.raises(MIWOLSError, match="Unknown column in against 'cc'"):
-        res.specification_test(against="cc")
+def test_the_specification_test_is_the_same_with_codes(monkeypatch):
     data = with_clinics(3000, 140)
     found, expected = both_ways(
         monkeypatch, lambda: model(data, TERMS).fit().specification_test()

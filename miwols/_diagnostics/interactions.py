@@ -13,25 +13,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from miwols._diagnostics.score import Masked, ScoreTest
 from miwols._errors import MIWOLSError, check_option, listing
 from miwols._estimators.outcome import fit_outcome
 from miwols._estimators.problem import outcome_design
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import pooled_chi2
-from miwols._inference.sandwich import HC0, Clustered, under
-from miwols._limits import check_size, limits
-from miwols._numerics.basis import Basis
+from miwols._inference.sandwich import Clustered
+from miwols._limits import limits
 from miwols._numerics.families import BINOMIAL
 from miwols._numerics.fitted import Fitted
-from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
-from miwols._numerics.linalg import beside, cross, inverse
-from miwols._numerics.rank import decompose
+from miwols._numerics.linalg import beside
 from miwols._study.specification import Specification
 from miwols._typing import Array, Matrix
-
-# Rows times the square of the interactions. Up to this, a test takes under a second.
-_LITTLE_WORK = 2e9
 
 
 def interaction_tests(
@@ -73,25 +68,26 @@ def _tests(
     for name in against or ():
         check_option("column in against", name, spec.confounders)
     designs = filter(None, [spec.propensity, spec.free])
-    pairs = {design: _pairs(spec, design, names, against) for design in designs}
-    problem, rows = spec.problem, {}
+    added = {design: _interactions(spec, design, names, against) for design in designs}
+    problem, tests = spec.problem, {}
     weights, treatment = problem.sample_weights, problem.treatment
     if spec.propensity is not None:
         slopes, resid, is_unit = treatment.standardised()
-        fitted, added = (
-            _copies(slopes, matrix)
-            for matrix in (
-                spec.propensity.basis.matrix,
-                _interactions(spec, spec.propensity, pairs[spec.propensity]),
-            )
+        rows = np.tile(np.arange(len(weights)), len(slopes))
+        each, own = weights[rows], added[spec.propensity]
+        starts = own.base.shape[1] * np.arange(len(slopes[0]))[:, None]
+        copies = Masked(
+            _copies(slopes, own.base),
+            [mask[rows] for mask in own.masks],
+            [(starts + columns).ravel() for columns in own.columns],
         )
-        each, own = np.tile(weights, len(slopes)), sandwich
-        if sandwich.groups is not None:
-            own = replace(sandwich, groups=np.tile(sandwich.groups, len(slopes)))
         resid = each * resid.ravel()
         # An arm's variance is known; estimating it fails in small cells.
         noise = each if is_unit and not sandwich.clusters else resid
-        rows["treatment"] = _test(fitted, added, each, resid, noise, own)
+        fitted = _copies(slopes, spec.propensity.basis.independent)
+        tests["treatment"] = ScoreTest(
+            fitted, copies, each, resid, noise, sandwich.on(rows)
+        )
     if not problem.y.slopes:
         # Balancing weights would hide the very misfit that is being looked for.
         unweighted = fit_outcome(
@@ -107,19 +103,22 @@ def _tests(
         weights = weights * problem.censoring.weights.value
         noise = np.sqrt(variance) if is_known and not sandwich.clusters else resid
         fitted = outcome_design(
-            problem.free.matrix, problem.blip.matrix, *treatment.terms
+            problem.free.independent, problem.blip.independent, *treatment.terms
         )
-        added = _interactions(spec, spec.free, pairs[spec.free])
-        rows["outcome"] = _test(
+        tests["outcome"] = ScoreTest(
             fitted,
-            added,
+            added[spec.free],
             weights * variance,
             weights * resid,
             weights * noise,
             sandwich,
         )
-    index = pd.Index(list(rows), name="model")
-    return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p_value"])
+    index, found = (
+        pd.Index(list(tests), name="model"),
+        map(ScoreTest.run, tests.values()),
+    )
+    table = [(chi2, df, special.chdtrc(df, chi2) if df else 1.0) for chi2, df in found]
+    return pd.DataFrame(table, index, ["statistic", "df", "p_value"])
 
 
 def _copies(slopes: Array, matrix: Matrix) -> Matrix:
@@ -128,74 +127,37 @@ def _copies(slopes: Array, matrix: Matrix) -> Matrix:
     return np.vstack(each) if len(each) > 1 else each[0]
 
 
-def _pairs(
+def _interactions(
     spec: Specification,
     design: Design,
     names: list[str],
     against: Collection[str] | None,
-) -> dict[str, list[int]]:
-    """For each indicator, find the columns to cross it with, unless they are many."""
+) -> Masked:
+    """Cross each indicator with the columns of the other confounders."""
     usable = {
         i: column
         for i, column in enumerate(design.columns)
         if column.origin != "indicator"
         and column.variables
+        and not column.variables.issuperset(names)
         and (against is None or column.variables <= set(against))
     }
-    pairs = {n: [i for i, c in usable.items() if n not in c.variables] for n in names}
-    rows, size = len(spec.sample), sum(map(len, pairs.values()))
-    if size > limits.max_interactions and rows * size**2 > _LITTLE_WORK:
+    added = Masked(
+        design.basis.design[:, np.array(list(usable), np.intp)],
+        [spec.sample.column(name).missing for name in names],
+        [
+            np.flatnonzero([n not in c.variables for c in usable.values()])
+            for n in names
+        ],
+    )
+    if added.width > limits.max_columns:
         small = {
             v for c in usable.values() if not c.is_of_large_factor for v in c.variables
         }
         raise MIWOLSError(
-            f"The test would have {size:,} interactions, past the limit of "
-            f"{limits.max_interactions:,}. Test one indicator, as in confounder="
+            f"The test would have {added.width:,} interactions, past the limit of "
+            f"{limits.max_columns:,}. Test one indicator, as in confounder="
             f"{names[0]!r}, or fewer columns, as in against={sorted(small)[:3]}; or "
-            "raise miwols.limits.max_interactions."
+            "raise miwols.limits.max_columns."
         )
-    check_size(rows, size, "the interactions (test one confounder at a time)")
-    return pairs
-
-
-def _interactions(
-    spec: Specification, design: Design, pairs: dict[str, list[int]]
-) -> Array:
-    return beside(
-        [
-            (spec.sample.column(name).missing, np.asarray(design.basis.design[:, own]))
-            for name, own in pairs.items()
-        ]
-    )
-
-
-def _test(
-    fitted: Matrix,
-    added: Array,
-    curvature: Array,
-    resid: Array,
-    noise: Array,
-    sandwich: HC0,
-) -> tuple[float, int, float]:
-    """Test the added columns. With nothing to add, the model cannot be rejected."""
-    root, width = np.sqrt(curvature), fitted.shape[1]
-    kept = decompose(beside([(root, fitted), (root, added)])).kept
-    added = added[:, kept[kept >= width] - width]
-    if not added.shape[1]:
-        return 0.0, 0, 1.0
-    if sandwich.clusters and sandwich.usual_df(*fitted.shape) < 2 * added.shape[1]:
-        raise MIWOLSError(
-            f"{sandwich.clusters} clusters are too few to test {added.shape[1]} "
-            "interactions. Test one indicator at a time, with confounder=."
-        )
-    fitted = fitted[:, kept[kept < width]]
-    bread = inverse(cross(fitted, curvature, fitted), np.inf)
-    added = added - fitted @ (bread @ cross(fitted, curvature, added))
-    added = Basis.of(added).matrix
-    model = Residuals("outcome", noise, [], np.eye(0), [])
-    scores = Influence(
-        {Scores(model, np.ones(len(noise)), added): np.eye(added.shape[1])}
-    )
-    found = under(sandwich, Statistic(resid @ added, lambda: scores), fitted.shape)
-    statistic, df, _ = found.wald()
-    return statistic, df, float(special.chdtrc(df, statistic))
+    return added

@@ -128,6 +128,9 @@ class TwoWay(Clustered):
     def clusterings(self) -> list[Array | None]:
         return [self.groups, self.other_groups]
 
+    def on(self, rows: Array) -> Self:
+        return replace(super().on(rows), other_groups=self.other_groups[rows])
+
     def details(self, weights: str | None) -> list[str]:
         return [*super().details(weights), "two-way"]
 

@@ -100,6 +100,10 @@ class HC0(Covariance):
     def plain(self) -> "HC0":
         return HC0()
 
+    def on(self, rows: Array) -> Self:
+        """Give the same sandwich for the rows at some positions."""
+        return self
+
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
         return fixed_df(self.usual_df(rows, width))
 
@@ -177,6 +181,9 @@ class Clustered(HC0):
 
     def plain(self) -> HC0:
         return replace(self, stacked=True, use_t=False, use_correction=True)
+
+    def on(self, rows: Array) -> Self:
+        return replace(self, groups=self.groups[rows])
 
     def factor(self, rows: int, width: int) -> float:
         if not self.use_correction:

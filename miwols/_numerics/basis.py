@@ -46,6 +46,11 @@ class Basis:
         transform = identity(found.width)[:, found.kept] @ inner.transform
         return cls(design, inner.matrix, transform, found.kept, ~found.involved)
 
+    @property
+    def independent(self) -> Matrix:
+        """The design's own columns that `matrix` is made from."""
+        return self.design[:, self.used]
+
     @cached_property
     def dense(self) -> "Basis":
         """The same, as arrays."""
@@ -77,7 +82,7 @@ class Basis:
         Those columns are exactly zero elsewhere, so the equations stay solvable
         when the rows have next to no weight.
         """
-        design = self.design[:, self.used]
+        design = self.independent
         found = decompose(take_rows(design, np.flatnonzero(~rows)))
         if not len(found.omitted):
             return self

@@ -20,7 +20,7 @@ from miwols._numerics.wide import Wide, bordered, full, settled, sparse
 from miwols._typing import Array, Matrix
 
 # A scaled Gram matrix is trusted down to this eigenvalue: it then keeps 10 digits.
-_SAFE = 1e-6
+SAFE = 1e-6
 
 
 def slices(widths: Iterable[int]) -> list[slice]:
@@ -174,11 +174,11 @@ def is_safe(gram: Matrix) -> bool:
         levels, border = parts
         tall = full(gram[:, border])
         shared = tall[levels].T / diagonal[levels] @ tall[levels]
-        gram, diagonal = tall[border] - shared / (1 - _SAFE), diagonal[border]
+        gram, diagonal = tall[border] - shared / (1 - SAFE), diagonal[border]
     scale = np.sqrt(diagonal)
     try:
         # This factors only if every eigenvalue is above the threshold.
-        np.linalg.cholesky(gram / scale / scale[:, None] - _SAFE * np.eye(len(gram)))
+        np.linalg.cholesky(gram / scale / scale[:, None] - SAFE * np.eye(len(gram)))
     except np.linalg.LinAlgError:
         return False
     return True

@@ -15,7 +15,7 @@ from miwols._numerics.wide import Wide, full, identity
 from miwols._typing import Array, Matrix
 
 # A column is redundant if this share of its length, or less, is new.
-_RANK_TOLERANCE = 1e-11
+RANK_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ def _independent(
         for _ in range(2):  # A second pass removes the rounding error of the first.
             new = new - found @ new @ found
         length = math.sqrt(new @ new)
-        is_new[i] = length > _RANK_TOLERANCE * norms[i]
+        is_new[i] = length > RANK_TOLERANCE * norms[i]
         if is_new[i] and rounding is not None and length < 1e-3 * norms[i]:
             weights = np.linalg.lstsq(root[:, chosen], root[:, i], rcond=None)[0]
             errors = rounding[0] * rounding[1, i] * norms

@@ -235,6 +235,30 @@ def by_bootstrap(data):
     return res.params["acei_arb"], res.bse["acei_arb"]
 
 
+def make_gaps(rows, columns):
+    """Give the cohort's treatment and outcome, with many partly missing numbers."""
+    data, rng = make_data(rows, False)[["egfr", "acei_arb"]], np.random.default_rng(2)
+    values = pd.DataFrame(rng.normal(size=(rows, columns))).add_prefix("lab")
+    return data.join(values.mask(rng.random(values.shape) < 0.3))
+
+
+def by_formula(data, clustered, tested=False):
+    import miwols
+
+    terms = " + ".join(data.columns.drop(["egfr", "acei_arb"]))
+    terms = terms.replace("practice", "C(practice)")
+    options = ("cluster", {"groups": np.arange(len(data)) // 10}) if clustered else ()
+    res = miwols.MIWOLSModel.from_formula(
+        f"egfr ~ {terms}", data, treatment=f"acei_arb ~ {terms}"
+    ).fit(*options)
+    str(res.specification_test() if tested else res.summary())
+    return res.params["acei_arb"], res.bse["acei_arb"]
+
+
+def by_testing(data, clustered):
+    return by_formula(data, clustered, tested=True)
+
+
 def work(name, path, repeats, arguments):
     """Run one contender in this process and print its figures."""
     data, times = path if name == "parquet" else pd.read_pickle(path), []
@@ -361,6 +385,13 @@ def cross_fitting(repeats):
         race(title, made, ["crossfit", "doubleml"], repeats, (kind, trees))
 
 
+def specification(repeats):
+    cases = "make_practices(50_000, 500)", "make_gaps(50_000, 40)"
+    for made, clustered in itertools.product(cases, [False, True]):
+        title = "A fit, and a fit with its test" + ", in clusters of 10" * clustered
+        race(title, made, ["formula", "testing"], repeats, (clustered,))
+
+
 def small(repeats):
     names = ["miwols", "statsmodels", "bootstrap"]
     race("Small, and 1,000 replicates", "make_data(500, False)", names, 2 * repeats)
@@ -368,7 +399,7 @@ def small(repeats):
 
 def main():
     every = cohort, ratio, practices, parquet, times, imputation, cross_fitting, small
-    every += (representations,)
+    every += specification, representations
     sections = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(sections))
