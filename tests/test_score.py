@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from miwols import MIWOLSError
+from miwols import MIWOLSError, limits
 from miwols._diagnostics.score import ScoreTest
 from tests.helpers import fit, make_frame, model
 from tests.test_coded import TERMS, with_clinics
@@ -120,6 +120,19 @@ def test_a_test_past_the_limit_is_refused_with_a_way_to_narrow_it():
     assert res.specification_test("x", against=["b", "c"]).df.tolist() == [2, 2]
     with pytest.raises(MIWOLSError, match="Unknown column in against 'cc'"):
         res.specification_test(against="cc")
+
+
+@pytest.mark.parametrize(
+    ("shift", "covariance"), [(30_000, ()), (0, ("cluster", {"groups": "person"}))]
+)
+def test_interactions_that_must_be_written_out_are_held_to_the_limit(
+    frame, monkeypatch, shift, covariance
+):
+    data = frame.assign(c=frame.c + shift, person=frame.index)
+    res = model(data, "c + I(c**2) + x").fit(*covariance)
+    monkeypatch.setattr(limits, "max_cells", len(data))
+    with pytest.raises(MIWOLSError, match="Narrow the test"):
+        res.specification_test()
 
 
 @pytest.mark.parametrize("terms", ["x", "g"])

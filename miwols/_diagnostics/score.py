@@ -14,7 +14,8 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpstrf
 
 from miwols._errors import MIWOLSError
-from miwols._inference.sandwich import HC0, under
+from miwols._inference.sandwich import HC0, Clustered, under
+from miwols._limits import limits
 from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Coded
 from miwols._numerics.dense import row_blocks
@@ -45,11 +46,26 @@ class Masked:
     def _places(self) -> list[slice]:
         return slices(map(len, self.columns))
 
+    @cached_property
+    def _by_row(self) -> Matrix:
+        """The base, as an array that is quick to pick rows from if it has no levels."""
+        has_levels = Coded.of(self.base).is_level.any()
+        return self.base if has_levels else np.ascontiguousarray(self.base)
+
     @property
     def width(self) -> int:
         return self._places[-1].stop
 
+    def check_cells(self, rows: int) -> None:
+        if rows * self.width > limits.max_cells:
+            raise MIWOLSError(
+                f"The interactions would fill {rows * self.width:,} cells, past the "
+                f"limit of {limits.max_cells:,}. Narrow the test with confounder= or "
+                "against=, or raise miwols.limits.max_cells."
+            )
+
     def written_out(self) -> Array:
+        self.check_cells(len(self.base))
         parts = zip(self.masks, self.columns, strict=True)
         return beside([(mask, np.asarray(self.base[:, own])) for mask, own in parts])
 
@@ -58,7 +74,7 @@ class Masked:
         parts = []
         for mask, own in zip(self.masks, self.columns, strict=True):
             rows = np.flatnonzero(mask)
-            left, right = take_rows(other, rows), take_rows(self.base, rows)
+            left, right = take_rows(other, rows), self._by_row[rows]
             parts.append(full(cross(left, weights[rows], right))[:, own])
         return np.hstack(parts)
 
@@ -75,13 +91,12 @@ class Masked:
         return out
 
     def _scaled(self, rows: Array, weights: Array) -> Iterator[tuple[Array, Matrix]]:
-        """Give blocks that are quick to pick rows from, times the weights' roots."""
-        scaled = beside([(np.sqrt(weights[rows]), take_rows(self.base, rows))])
-        if Coded.of(scaled).is_level.any():
-            yield rows, scaled
+        """Give blocks of the base's rows, times the weights' roots."""
+        if not isinstance(self._by_row, np.ndarray):
+            yield rows, beside([(np.sqrt(weights[rows]), self._by_row[rows])])
             return
-        for at in row_blocks(len(rows), scaled.shape[1]):
-            yield rows[at], np.ascontiguousarray(scaled[at])
+        for at in row_blocks(len(rows), self.base.shape[1]):
+            yield rows[at], self._by_row[rows[at]] * np.sqrt(weights[rows[at], None])
 
     def times(self, coef: Array, rows: slice) -> Array:
         base = self.base[rows]
@@ -159,9 +174,14 @@ class ScoreTest:
         _, first, cells = np.unique(
             ways, return_index=True, return_inverse=True, axis=1
         )
+        self.added.check_cells(len(first))
         members = Coded.of_groups(cells.ravel(), len(first))
         sums = self.added.cross(self.noise, members)[:, kept]
         sums -= full(cross(members, self.noise, x) @ slopes)
+        if type(self.sandwich) is Clustered:  # Then each sum is a whole cluster's.
+            meat = sums.T @ sums * self.sandwich.factor(*self.fitted.shape)
+            if found := _chi_squared(score, meat, np.sqrt(meat.diagonal())):
+                return found
         return self._wald(score, sums, np.ones(len(sums)), self.sandwich.on(first))
 
     def _from_rows(self) -> tuple[float, int]:
