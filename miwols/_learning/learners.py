@@ -52,7 +52,7 @@ class Learner:
     @property
     def name(self) -> str:
         if self.estimator is None:
-            return "linear model and boosted trees"
+            return "linear, spline, kernel and tree stack"
         return type(self._last_step()[1]).__name__
 
     @property

@@ -23,7 +23,7 @@ class CrossFit:
     ----------
     treatment : scikit-learn classifier or pipeline, optional
         It needs ``predict_proba``, except for a dose. By default, a stack of a
-        regularised linear model and boosted trees.
+        regularised linear model, splines, a kernel regression and boosted trees.
     outcome : scikit-learn regressor or pipeline, optional
         For a 0/1 outcome it can be a classifier. The default is the same stack.
     folds : int, str or array_like
