@@ -233,7 +233,10 @@ def _rounds(gram: Wide) -> Array | None:
 
     if (parts := bordered(gram)) is None:
         return None
-    labels = connected_components(gram.sparse != 0, directed=False)[1]
+    links = (gram.sparse != 0).tocsr()
+    # Given longer integers, SciPy 1.11 prints an error and labels nothing.
+    links.indices, links.indptr = np.int32(links.indices), np.int32(links.indptr)
+    labels = connected_components(links, directed=False)[1]
     order, rounds = np.argsort(labels, kind="stable"), np.empty(len(labels), int)
     rounds[order] = np.arange(len(order)) - np.searchsorted(*(labels[order],) * 2)
     # A level that no row reaches has nothing to factor.
