@@ -193,5 +193,7 @@ def _tipping(estimate: Estimate, alpha: float) -> float:
         real = roots[np.isreal(roots)].real
         if not len(real):
             return np.nan
-        k = float(real[np.argmin(np.abs(real))])
+        last, k = k, float(real[np.argmin(np.abs(real))])
+        if abs(k - last) <= 1e-11 * abs(k):
+            break
     return k
