@@ -76,6 +76,7 @@ def test_it_is_statsmodels_mnlogit_then_wls(arms):
 
 @pytest.mark.parametrize("method", ["abs", "ipw", "sipw", "aipw"])
 @pytest.mark.parametrize("outcome", OUTCOMES)
+@pytest.mark.slow
 def test_the_sandwich_is_stacked(arms, method, outcome):
     def tables(res):
         ratios = res.average_effect("overlap", scale="ratio", pairs=True)

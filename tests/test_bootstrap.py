@@ -31,6 +31,7 @@ def test_a_replicate_is_a_whole_fit_on_resampled_rows(frame, method):
     assert_allclose(ours.std_err, np.std(by_group, axis=0, ddof=1))
 
 
+@pytest.mark.slow
 def test_standard_errors_agree_with_the_sandwich(frame):
     built = model(frame, blip="c")
     res = boot(built, reps=600)

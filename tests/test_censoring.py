@@ -86,6 +86,7 @@ def test_it_is_statsmodels_glm_with_the_combined_weights(holes, family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("method", EVERY_METHOD)
+@pytest.mark.slow
 def test_the_covariance_stacks_the_censoring_model(holes, method, family):
     def build(weights):
         options = {"blip": "b", "censoring": "c + v", "sample_weights": weights}

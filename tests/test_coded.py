@@ -86,7 +86,7 @@ CASES = {
     "two factors": {"terms": "x + C(doctor) + C(clinic)"},
     "other factors": {"treatment": "z ~ x + C(doctor)"},
     "slopes": {"terms": "x + C(doctor) + C(doctor):c", "treatment": "z ~ c + x"},
-    "in the blip": {"terms": "x + C(doctor)", "blip": "0 + C(doctor)"},
+    "in the blip": {"terms": "x + C(clinic % 36)", "blip": "0 + C(clinic % 36)"},
     "sums": {"terms": "x + C(doctor, Sum)"},
     "arms": {"treatment": "arm ~ x + C(doctor)"},
     "dose": {"treatment": f"v ~ {TERMS}", "method": "gest", "dose": "linear"},
@@ -100,6 +100,9 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_every_model_is_as_with_dummies(clinics, monkeypatch, case):
+    if case == "in the blip":  # Each level's support is checked, so few must do.
+        monkeypatch.setattr(wide, "_NARROW", 32)
+
     def numbers():
         res = model(clinics, **{"terms": TERMS} | CASES[case]).fit()
         return res, res.average_effect(), res.predict(clinics.head(50).fillna({"v": 2}))

@@ -99,6 +99,7 @@ def test_checks_expose_the_papers_wrong_models(treatment, outcome):
     assert (abs(smd) < 0.1) == treatment
 
 
+@pytest.mark.slow
 def test_specification_test_keeps_its_size():
     tests = [
         fit(simulate(Scenario(), seed=s), "x + c").specification_test()
@@ -137,6 +138,7 @@ def test_specification_test_equals_statsmodels_score_tests(frame):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_sensitivity_removes_the_bias_when_cit_and_cio_fail(method):
     res = fit(
         simulate(Scenario(cit=False, cio=False), 600_000, seed=0), "x + c", method
@@ -168,6 +170,7 @@ def test_sensitivity_by_hand(frame, options):
     assert_allclose([at.ci_lower.iloc[0], at.estimate.iloc[1]], 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sensitivity_sandwich_agrees_with_the_bootstrap(frame):
     built = model(frame.assign(y=frame.y + 2 * frame.x.fillna(0)), "c + x")
     fits = built.fit("HC2"), built.fit("bootstrap", {"reps": 400, "seed": 0})

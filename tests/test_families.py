@@ -139,6 +139,7 @@ def equations_of(data, method, family, over, weights):
 )
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("method", EVERY_METHOD)
+@pytest.mark.slow
 def test_analytic_jacobian_equals_numerical(events, method, family, over, clustered):
     weights, groups = (
         0.5 + np.arange(400) % 3,

@@ -38,6 +38,7 @@ def build(frame, method, **options):
 @pytest.mark.parametrize("design", ["plain", "weighted", "clustered"])
 @pytest.mark.parametrize("over", ["all", "treated", "untreated", "overlap"])
 @pytest.mark.parametrize("method", EVERY_METHOD)
+@pytest.mark.slow
 def test_analytic_jacobian_equals_numerical(frame, method, over, design):
     data = arrays(frame)
     z, blip = data[1], data[4]

@@ -45,6 +45,7 @@ def test_simulated_data_has_the_papers_margins():
         ({"msita": False}, ["unw", *ROBUST]),
     ],
 )
+@pytest.mark.slow
 def test_double_robustness_and_its_limits(switches, biased):
     table = study(Scenario(**switches), n=20_000, reps=20).table
     is_biased = (
@@ -153,6 +154,7 @@ def test_a_dask_cluster_gives_the_same_study():
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_command_writes_tables_and_figures(tmp_path):
     pytest.importorskip("matplotlib")
     command = [sys.executable, "-m", "miwols.simulation", "--quick", "--reps", "3"]
@@ -181,6 +183,7 @@ def test_cohort_matches_table_2():
     assert_allclose(cohort.acei_arb.mean(), 0.2734, atol=0.002)
 
 
+@pytest.mark.slow
 def test_cohort_shows_table_3s_pattern():
     table = run_cohort(seed=0).reset_index()
     wrong = (table.treatment_model != "correct") & (table.outcome_model == "wrong")

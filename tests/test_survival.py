@@ -121,6 +121,7 @@ def scipy_cox(data, x, lost):
 @pytest.mark.parametrize("censoring", [None, "c + x"])
 @pytest.mark.parametrize("family", [None, "binomial"])
 @pytest.mark.parametrize("method", ["abs", "sipw", "att", "aipw"])
+@pytest.mark.slow
 def test_the_covariance_stacks_the_censoring_model(method, family, censoring):
     data = make_times(300, 1).assign(time=lambda d: np.ceil(2 * d.time))
     options = {"outcome": "Surv(time, status > 0)", "horizon": 12, "family": family}

@@ -240,6 +240,7 @@ def wide(rows, columns):
     return list(data), data.assign(y=rng.normal(size=rows), z=np.arange(rows) % 2)
 
 
+@pytest.mark.slow
 def test_1500_terms_fit():
     names, data = wide(1700, 1500)
     res = fit(data, " + ".join(names), "unw", treatment="z")
