@@ -24,7 +24,7 @@ def learners():
     names = [
         f"{m}, {kind}" for m in ("gest", "aipw") for kind in ("formulas", "learners")
     ]
-    for shape, share in ("rough", 3), ("smooth", 3), ("linear", 1), ("hard", 1):
+    for shape, share in ("rough", 3), ("smooth", 2), ("linear", 1), ("hard", 1):
         reps = REPS * share // 20
         found = repeat(learned, reps, shape)
         print(f"The truth is {shape}, {reps} replicates")
