@@ -13,7 +13,7 @@ import numpy as np
 from miwols._covariance.degrees_of_freedom import Units, hat_middle
 from miwols._numerics.coded import Coded
 from miwols._numerics.influence import EXACT_FIT, Residuals
-from miwols._numerics.linalg import beside, has_many_levels
+from miwols._numerics.linalg import has_many_levels, hstack
 from miwols._numerics.wide import entries_at, full, sparse
 from miwols._typing import Array, Matrix
 
@@ -50,7 +50,7 @@ def batches(model: Residuals, units: Units) -> Iterator[Batch]:
             middle = sum(middle[i][:, j] for i in fold for j in fold)
             yield from _with_levels(x, middle, units.groups)
         else:
-            yield from _with_levels(beside([(1.0, x), (1.0, w)]), middle, units.groups)
+            yield from _with_levels(hstack([(1.0, x), (1.0, w)]), middle, units.groups)
         return
     x, w = model.hat_factors()
     x, w = root.in_all(x), root.per_person(w)

@@ -17,7 +17,7 @@ import numpy as np
 from miwols._frequencies import ONCE, Frequencies
 from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import EXACT_FIT, Influence, Residuals
-from miwols._numerics.linalg import beside, cross, gram_of, gram_root, slices, totals
+from miwols._numerics.linalg import cross, gram_of, gram_root, hstack, slices, totals
 from miwols._numerics.wide import (
     Wide,
     block,
@@ -165,7 +165,7 @@ class Units:
                 reach = reach + self.shared * self.pooled(column)[self.groups]
             x, w = zip(*(m.sides(v[:, i], reach) for m, v in u.items()), strict=True)
             scale = _inverse(self.copies.root)
-            low = self.pooled(beside([(scale, side) for side in (*x, *w)]))
+            low = self.pooled(hstack([(scale, side) for side in (*x, *w)]))
             each = self.copies.per_person(part)
             first, weighted, second = _low_rank_traces(low, middle, each)
             moments[:, i] = part.sum() + first, part @ each + 2 * weighted + second
@@ -173,7 +173,7 @@ class Units:
 
     def coupling(self, models: list[Residuals]) -> Matrix:
         """Give K, for an L whose columns are those of the models' X and then W."""
-        w = beside([(1.0, model.sides()[1]) for model in models])
+        w = hstack([(1.0, model.sides()[1]) for model in models])
         gram, every = _gram_of_people(w, self.frequencies), identity(w.shape[1])
         if self.shared:
             gram = gram + self.shared * gram_of(self.pooled(w))

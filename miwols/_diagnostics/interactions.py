@@ -24,7 +24,7 @@ from miwols._inference.pooling import pooled_chi2
 from miwols._limits import limits
 from miwols._numerics.families import BINOMIAL
 from miwols._numerics.fitted import Fitted
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from miwols._study.specification import Specification
 from miwols._typing import Array, Matrix
 
@@ -145,7 +145,7 @@ def _are_informative(
 
 def _copies(slopes: Array, matrix: Matrix) -> Matrix:
     """Lay out a design as `Standardised` describes. Several arms need it in full."""
-    each = [beside([(slope, matrix) for slope in copy]) for copy in slopes]
+    each = [hstack([(slope, matrix) for slope in copy]) for copy in slopes]
     return np.vstack(each) if len(each) > 1 else each[0]
 
 

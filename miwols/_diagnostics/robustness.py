@@ -22,7 +22,7 @@ from miwols._formula.layout import lay_out
 from miwols._inference.answer import Answer
 from miwols._inference.fit import Fit
 from miwols._numerics.basis import Basis
-from miwols._numerics.linalg import beside, best_inverse, gram_of
+from miwols._numerics.linalg import best_inverse, gram_of, hstack
 from miwols._typing import Array, Matrix
 
 
@@ -195,7 +195,7 @@ class _Regression:
 
     @property
     def units(self) -> Array:
-        left = self._left(self._controls((), ()), self.weights)
+        left = self._residual_sums_of_squares(self._controls((), ()), self.weights)
         return np.sqrt(left[-1] / left[:-1])
 
     def partial_r2(self, names: Sequence[str]) -> Array:
@@ -210,11 +210,13 @@ class _Regression:
         if spec.propensity is not None and spec.treatment.has_weights:
             columns = _without(spec.propensity, names)
             ones = np.ones((len(weights), 1))
-            fewer = Basis.of(beside([(1.0, columns), (1.0, ones)]))
+            fewer = Basis.of(hstack([(1.0, columns), (1.0, ones)]))
             unbalanced = self._refitted(spec.problem.with_terms(fewer))
         both = self._controls((), names), self._controls(names, ())
         before, after = (
-            np.maximum(1 - np.divide(*(self._left(x, w) for x in both)), 0)
+            np.maximum(
+                1 - np.divide(*(self._residual_sums_of_squares(x, w) for x in both)), 0
+            )
             for w in (unbalanced, weights)
         )
         return np.column_stack(np.broadcast_arrays(before[:-1], after[:-1], after[-1]))
@@ -238,12 +240,12 @@ class _Regression:
             ]
         modifiers = self.modifiers[:, ~_uses(spec.blip, without)]
         ones = np.ones((len(self.y), 1))
-        return beside([(1.0, ones), *parts, *((z, modifiers) for z in self.terms)])
+        return hstack([(1.0, ones), *parts, *((z, modifiers) for z in self.terms)])
 
-    def _left(self, controls: Matrix, weights: Array) -> Array:
+    def _residual_sums_of_squares(self, controls: Matrix, weights: Array) -> Array:
         """Give the sum of squares left in each term, and then in the outcome."""
         root = np.sqrt(weights)
-        matrix = Basis.of(beside([(root, controls)])).matrix
+        matrix = Basis.of(hstack([(root, controls)])).matrix
         bread = best_inverse(gram_of(matrix))
         resid = np.array([root * values for values in (*self.terms, self.y)])
         for _ in range(2):  # A second step recovers the digits lost to the Gram matrix.
@@ -263,7 +265,7 @@ def _without(design: Design, names: Sequence[str]) -> Matrix:
         left[tuple((f, np.asarray(part).tobytes()) for f, part in rest.parts)] = rest
     kept = design.basis.design[:, ~is_used]
     others = [column for column in left.values() if column.parts]
-    return beside([(1.0, kept), (1.0, lay_out(others, len(kept)))]) if others else kept
+    return hstack([(1.0, kept), (1.0, lay_out(others, len(kept)))]) if others else kept
 
 
 def _uses(design: Design, names: Sequence[str]) -> Array:

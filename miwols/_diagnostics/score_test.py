@@ -22,9 +22,9 @@ from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
 from miwols._numerics.linalg import (
     SAFE,
-    beside,
     cross,
     gram_of,
+    hstack,
     inverse,
     slices,
     take_rows,
@@ -67,7 +67,7 @@ class Masked:
     def written_out(self) -> Array:
         self.check_cells(len(self.base))
         parts = zip(self.masks, self.columns, strict=True)
-        return beside(
+        return hstack(
             [(mask, np.asarray(self.base[:, columns])) for mask, columns in parts]
         )
 
@@ -95,7 +95,7 @@ class Masked:
     def _scaled(self, rows: Array, weights: Array) -> Iterator[tuple[Array, Matrix]]:
         """Give blocks of the base's rows, times the weights' roots."""
         if not isinstance(self._by_row, np.ndarray):
-            yield rows, beside([(np.sqrt(weights[rows]), self._by_row[rows])])
+            yield rows, hstack([(np.sqrt(weights[rows]), self._by_row[rows])])
             return
         for at in row_blocks(len(rows), self.base.shape[1]):
             yield rows[at], self._by_row[rows[at]] * np.sqrt(weights[rows[at], None])
@@ -134,7 +134,7 @@ class ScoreTest:
 
     def _from_sums(self) -> tuple[float, int] | None:
         added, weights = self.added, self.curvature
-        decomposition = decompose(beside([(np.sqrt(weights), self.fitted)]))
+        decomposition = decompose(hstack([(np.sqrt(weights), self.fitted)]))
         x = Basis.of_independent(
             self.fitted[:, decomposition.kept], decomposition.conditioner
         ).matrix
@@ -195,8 +195,8 @@ class ScoreTest:
 
     def _from_rows(self) -> tuple[float, int]:
         weights = self.curvature
-        both = beside([(1.0, self.fitted), (1.0, self.added.written_out())])
-        decomposition = decompose(beside([(np.sqrt(weights), both)]))
+        both = hstack([(1.0, self.fitted), (1.0, self.added.written_out())])
+        decomposition = decompose(hstack([(np.sqrt(weights), both)]))
         width = int(np.sum(decomposition.kept < self.fitted.shape[1]))
         if width == len(decomposition.kept):
             return 0.0, 0

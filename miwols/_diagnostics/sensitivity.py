@@ -28,7 +28,7 @@ from miwols._inference.quantities import Quantity
 from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Statistic
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from miwols._study.specification import Specification
 from miwols._typing import Array
 
@@ -144,7 +144,7 @@ def _without(design: Design, name: str, sample: Sample) -> Basis:
         elif name in factor.expression.variables:
             values[factor] = factor.held_at(held)
     matrix = lay_out(design.columns, len(sample), values)
-    return Basis.of(beside([(1.0, matrix), (1.0, np.ones((len(sample), 1)))]))
+    return Basis.of(hstack([(1.0, matrix), (1.0, np.ones((len(sample), 1)))]))
 
 
 @dataclass(frozen=True)

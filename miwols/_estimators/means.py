@@ -19,7 +19,7 @@ from scipy.special import logit
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.weightings import Weighting
-from miwols._numerics.dense import times, unless_ones
+from miwols._numerics.dense import multiply, unless_ones
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import (
     Influence,
@@ -135,14 +135,14 @@ def average(
     `extra` adds a solution's residuals, each times a weight. The result is NaN if
     no row counts. `kind` is 'outcome' if the values carry the outcome's own noise.
     """
-    weights = times(
+    weights = multiply(
         unless_ones(problem.sample_weights), 1.0 if member is None else member
     )
     g = g * problem.exposure
-    size = np.zeros(len(problem.z)) + times(weights, g.value)
+    size = np.zeros(len(problem.z)) + multiply(weights, g.value)
     total = size * values.value
     if extra is not None:
-        total = total + times(weights, extra[1].value) * extra[0].resid.value
+        total = total + multiply(weights, extra[1].value) * extra[0].resid.value
     bread: Any
     if design is None:
         design, bread = (
@@ -162,7 +162,9 @@ def average(
             solution, residual_weights = extra
             direct[
                 Scores(
-                    solution.residuals, times(weights, residual_weights.value), design
+                    solution.residuals,
+                    multiply(weights, residual_weights.value),
+                    design,
                 )
             ] = bread
             terms += residual_weights * solution.resid

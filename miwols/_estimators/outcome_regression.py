@@ -10,7 +10,7 @@ import numpy as np
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Regression
 from miwols._numerics.basis import Basis
-from miwols._numerics.dense import times
+from miwols._numerics.dense import multiply
 from miwols._numerics.equations import System, solve
 from miwols._numerics.families import Bounded
 from miwols._numerics.fitted import Fitted
@@ -49,7 +49,7 @@ def fit_outcome(
 ) -> Regression:
     """Solve ``W.T @ (c (y - mean)) = 0``, where c is the censoring weight."""
     c = problem.censoring.weights
-    u, v, balancing = c * u, [c * each for each in v], times(balancing, c.value)
+    u, v, balancing = c * u, [c * each for each in v], multiply(balancing, c.value)
     bases, weights = problem.bases, problem.sample_weights
     unbalanced = _is_weightless(balancing)
 

@@ -15,7 +15,7 @@ from miwols._numerics.equations import Predictor
 from miwols._numerics.families import Family
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Residuals, Statistic
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from miwols._typing import Array, Matrix
 from miwols._working_models.dropout import Censoring
 from miwols._working_models.treatment_model import ArmModel, TreatmentModel
@@ -189,4 +189,4 @@ class Regression(Solution):
 
 def outcome_design(free: Matrix, blip: Array, *terms: Array) -> Matrix:
     """Build ``X = [B, z P, ...]``, which the linear solve never needs whole."""
-    return beside([(1.0, free), *((z, blip) for z in terms)])
+    return hstack([(1.0, free), *((z, blip) for z in terms)])

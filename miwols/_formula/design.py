@@ -14,8 +14,8 @@ from miwols._formula.parse import columns_of
 from miwols._formula.terms import DesignColumn
 from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Coded
-from miwols._numerics.dense import times
-from miwols._numerics.linalg import beside, column_norms
+from miwols._numerics.dense import multiply
+from miwols._numerics.linalg import column_norms, hstack
 from miwols._numerics.rank import decompose
 from miwols._typing import Array, Matrix
 
@@ -115,7 +115,7 @@ class Design:
         """Tell whether the design can give each numbered group a value of its own."""
         # One generic value for each group stands for all the groups' dummies.
         target = np.sin(1.0 + groups) + 2
-        rank = decompose(beside([(1.0, self.basis.matrix), (1.0, target[:, None])]))
+        rank = decompose(hstack([(1.0, self.basis.matrix), (1.0, target[:, None])]))
         return self.basis.matrix.shape[1] in rank.omitted
 
     def notes(self, model: str) -> list[Note]:
@@ -171,7 +171,7 @@ def _check_scale(columns: Sequence[DesignColumn], matrix: Matrix) -> None:
         if not block.is_levels:
             scale = np.abs(block.scale).max()
             for place, values in zip(block.columns, block.table.T, strict=True):
-                check_magnitude(columns[place].name, times(values, float(scale)))
+                check_magnitude(columns[place].name, multiply(values, float(scale)))
 
 
 def check_magnitude(name: str, values: Array) -> None:

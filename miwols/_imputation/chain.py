@@ -16,7 +16,7 @@ from miwols._imputation.informed import projection
 from miwols._imputation.seen_values import BLANK, SeenValues, State
 from miwols._numerics.arrowhead import inverse_gram
 from miwols._numerics.coded import Coded
-from miwols._numerics.linalg import beside, generalised_inverse, gram_of, take_rows
+from miwols._numerics.linalg import generalised_inverse, gram_of, hstack, take_rows
 from miwols._typing import Array, Matrix
 
 MOST_SWEEPS = 100
@@ -137,7 +137,7 @@ class Step:
             # A constant, as a question's filter is, must leave the intercept its part.
             varies = np.ptp(both[0], axis=0) > 0
             pairs = zip(self._coded, both, strict=True)
-            return [beside([(1.0, x), (1.0, others * varies)]) for x, others in pairs]
+            return [hstack([(1.0, x), (1.0, others * varies)]) for x, others in pairs]
         for design, rows in zip(self._designs, (self.seen, self.unseen), strict=True):
             start = self.predictors.shape[1]
             for i, features in self.others.items():

@@ -18,7 +18,7 @@ from miwols._formula.terms import DesignColumn
 from miwols._imputation.chain import MOST_SWEEPS, Step, Stratum, Target
 from miwols._imputation.likelihoods import Likelihood
 from miwols._imputation.seen_values import BLANK, Filling, State
-from miwols._numerics.linalg import beside, take_rows
+from miwols._numerics.linalg import hstack, take_rows
 from miwols._numerics.rank import decompose
 from miwols._typing import Array, Matrix
 
@@ -144,10 +144,10 @@ class _Metropolis:
         fixed = self.model.fixed
         if self.kept is None:
             self.centre = terms.mean(axis=0)
-            kept = decompose(beside([(1.0, fixed), (1.0, terms - self.centre)])).kept
+            kept = decompose(hstack([(1.0, fixed), (1.0, terms - self.centre)])).kept
             self.kept = kept[kept >= fixed.shape[1]] - fixed.shape[1]
         centred = np.asfortranarray((terms - self.centre)[:, self.kept])
-        return beside([(1.0, fixed), (1.0, centred)])
+        return hstack([(1.0, fixed), (1.0, centred)])
 
     def _update(
         self, state: State, stratum: Stratum, of_fixed: Array, of_terms: Array

@@ -11,7 +11,7 @@ import numpy as np
 
 from miwols._numerics.arrowhead import Arrowhead, inverse_gram
 from miwols._numerics.coded import Coded
-from miwols._numerics.linalg import beside, column_norms
+from miwols._numerics.linalg import column_norms, hstack
 from miwols._typing import Array
 
 
@@ -22,7 +22,7 @@ def projection(predictors: Coded, seen: Coded) -> Callable[[Array], Array]:
     empty, null = arrowhead.null_space(column_norms(predictors) ** 2)
     if not len(empty) + null.shape[1]:
         return np.asarray
-    along = beside([(1.0, predictors[:, empty]), (1.0, predictors @ null)])
+    along = hstack([(1.0, predictors[:, empty]), (1.0, predictors @ null)])
     inverse, width = inverse_gram(along), predictors.shape[1]
 
     def informed(coef: Array) -> Array:

@@ -20,7 +20,7 @@ from miwols._limits import check_full
 from miwols._numerics.arrowhead import levels_of
 from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Block, Coded
-from miwols._numerics.linalg import beside, gram_of, take_rows
+from miwols._numerics.linalg import gram_of, hstack, take_rows
 from miwols._numerics.rank import decompose
 from miwols._study.specification import Specification
 from miwols._typing import Array, Matrix
@@ -110,7 +110,7 @@ class Predictors:
             extra += _crossed(terms, self._modifiers(pattern.left_out))
         if levels_of(basis.design) is not None:
             others = np.reshape([*map(standardised, extra)], (-1, len(self.order))).T
-            design = beside([(1.0, basis.design), (1.0, others)])
+            design = hstack([(1.0, basis.design), (1.0, others)])
             return _independent(_by_arm(design, terms) if crossing == "all" else design)
         confounders = np.asarray(basis.matrix).T
         if crossing == "all":
@@ -201,7 +201,7 @@ def _by_arm(design: Coded, members: Sequence[Array]) -> Matrix:
     codes = levels.codes + arm * levels.table.shape[0]
     cells = Block(np.arange(table.shape[1]), scipy.sparse.csr_array(table), codes)
     coded = Coded([cells], (len(design), table.shape[1]))
-    return beside([(1.0, coded), *((rows, border) for rows in (1.0, *members))])
+    return hstack([(1.0, coded), *((rows, border) for rows in (1.0, *members))])
 
 
 def _independent(design: Coded) -> Matrix:
@@ -215,7 +215,7 @@ def _independent(design: Coded) -> Matrix:
     # The conditioner would take out the levels' means, and leave columns that are
     # nothing but rounding error in some samples of the rows.
     border = _orthonormal(kept[:, ~kept.is_level])
-    return beside([(1.0, kept[:, kept.is_level]), (1.0, np.asfortranarray(border))])
+    return hstack([(1.0, kept[:, kept.is_level]), (1.0, np.asfortranarray(border))])
 
 
 def _orthonormal(design: Matrix) -> Array:

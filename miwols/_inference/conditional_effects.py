@@ -12,7 +12,7 @@ from miwols._inference.fit import Fit
 from miwols._inference.quantities import OUTCOME_MODEL, PRECISION
 from miwols._numerics.coded import Coded
 from miwols._numerics.fitted import Fitted
-from miwols._numerics.linalg import beside, gram_of, has_many_levels, row_products
+from miwols._numerics.linalg import gram_of, has_many_levels, hstack, row_products
 from miwols._numerics.rank import in_use
 from miwols._typing import Array, Matrix
 
@@ -60,14 +60,14 @@ def _effects(
     value = pool(effects.value)
     floor = np.full(len(value), fit.value(PRECISION)[0])
     if model.draws is None:
-        gradient = beside([(effects.slopes[i], matrices[i]) for i in (0, 1)])
+        gradient = hstack([(effects.slopes[i], matrices[i]) for i in (0, 1)])
         return replace(_contrasts(model, gradient, pool), value=value, floor=floor)
     # A coefficient may be infinite in some replicates, where its effect is not.
     count, total, squares = np.zeros((3, len(value)))
     for draw in model.draws:
         gap, lost = effect(np.nan_to_num(draw)).value, np.isnan(draw)
         if lost.any():
-            gap[in_use(beside([(1.0, m) for m in matrices])[:, lost])] = np.nan
+            gap[in_use(hstack([(1.0, m) for m in matrices])[:, lost])] = np.nan
         gap = pool(gap) - value
         count += np.isfinite(gap)
         total, squares = total + np.nan_to_num(gap), squares + np.nan_to_num(gap) ** 2

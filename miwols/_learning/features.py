@@ -7,7 +7,7 @@ import scipy.sparse
 
 from miwols._formula.design import Design
 from miwols._numerics.arrowhead import levels_of
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from miwols._numerics.rank import decompose
 from miwols._numerics.wide import is_wide
 from miwols._typing import Array, Matrix
@@ -18,7 +18,7 @@ def features_of(design: Design) -> Matrix:
     matrix = design.basis.design
     kept = np.array([bool(column.parts) for column in design.columns])
     if kept.all() and design.spans_constant:  # Dummies stand in for the intercept.
-        with_ones = beside([(1.0, np.ones((len(matrix), 1))), (1.0, matrix)])
+        with_ones = hstack([(1.0, np.ones((len(matrix), 1))), (1.0, matrix)])
         kept[decompose(with_ones).omitted[0] - 1] = False
     matrix = matrix[:, kept]
     if (levels := levels_of(matrix)) is not None and is_wide(len(levels.columns)):

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from miwols._limits import check_full
 from miwols._numerics.coded import Block, Coded
-from miwols._numerics.dense import row_blocks, times
+from miwols._numerics.dense import multiply, row_blocks
 from miwols._numerics.linalg import (
     by_slices,
     cross,
@@ -142,8 +142,8 @@ class Arrowhead:
         corner, at = np.empty((copies * width,) * 2), slices([width] * copies)
         for j, k in itertools.combinations_with_replacement(range(copies), 2):
             weight = weights(j, k)
-            scaled = times(weight, self.levels.scale)
-            own = np.bincount(rows, times(scaled, self.levels.scale), size + 1)
+            scaled = multiply(weight, self.levels.scale)
+            own = np.bincount(rows, multiply(scaled, self.levels.scale), size + 1)
             gram = full(cross(self.border, weight, self.border))
             blocks[:, j, k] = blocks[:, k, j] = own[:size]
             sides[:, j, at[k]] = sides[:, k, at[j]] = self._totals(scaled)[:size]

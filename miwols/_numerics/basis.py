@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from miwols._numerics.linalg import beside, has_many_levels, take_rows
+from miwols._numerics.linalg import has_many_levels, hstack, take_rows
 from miwols._numerics.rank import decompose, transformed
 from miwols._numerics.wide import block, identity
 from miwols._typing import Array, Matrix
@@ -95,7 +95,7 @@ class Basis:
         if rank.conditioner is not None:
             shared = shared @ rank.conditioner
         isolated = rows * 1.0, rank.along_null(design)
-        matrix = beside([(1.0, transformed(design, shared)), isolated])
+        matrix = hstack([(1.0, transformed(design, shared)), isolated])
         placed = identity(len(self.identified))[:, self.used]
         transform = placed @ block([[shared, rank.null_space]])
         return replace(self, matrix=matrix, transform=transform)

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from miwols._limits import check_full
 from miwols._numerics import dense
-from miwols._numerics.dense import times
+from miwols._numerics.dense import multiply
 from miwols._numerics.wide import Wide, dense_if_small, entries_at, full, sparse
 from miwols._typing import Array, Matrix
 
@@ -58,21 +58,23 @@ class Block:
         """Multiply, for any slice of rows. A narrow result has contiguous columns."""
         if self.codes is None:
             return lambda rows: (
-                times(dense.product(self.table[rows], coef).T, self._scale_on(rows)).T
+                multiply(
+                    dense.product(self.table[rows], coef).T, self._scale_on(rows)
+                ).T
             )
         codes, table = self.codes, self.table
         if coef.ndim == 2 and coef.shape[1] >= _MANY_COLUMNS:
             by_cell = np.ascontiguousarray(table @ coef)
             return lambda rows: (
-                times(by_cell.take(codes[rows], axis=0).T, self._scale_on(rows)).T
+                multiply(by_cell.take(codes[rows], axis=0).T, self._scale_on(rows)).T
             )
         cells = np.ascontiguousarray((table @ coef).T)
         return lambda rows: (
-            times(cells.take(codes[rows], axis=-1), self._scale_on(rows)).T
+            multiply(cells.take(codes[rows], axis=-1), self._scale_on(rows)).T
         )
 
     def sums(self, weights: Array) -> Array:
-        weights = times(weights, self.scale)
+        weights = multiply(weights, self.scale)
         if self.codes is not None:
             weights = np.bincount(self.codes, weights, self.table.shape[0])
         return self.table.T @ weights
@@ -193,7 +195,7 @@ class Coded:
             table = block.table.toarray() if block.is_levels else block.table
             for place, values in zip(block.columns, table.T, strict=True):
                 by_row = values if block.codes is None else values.take(block.codes)
-                out[:, place] = times(by_row, block.scale)
+                out[:, place] = multiply(by_row, block.scale)
         return out
 
     def __getitem__(self, key: Any) -> "Coded":
@@ -303,7 +305,7 @@ class Coded:
         out = np.zeros(len(self))
         for a, b in itertools.product(self.blocks, other.blocks):
             products = a.row_products(middle[a.columns][:, b.columns], b)
-            out += times(times(products, a.scale), b.scale)
+            out += multiply(multiply(products, a.scale), b.scale)
         return out
 
     def _crossed(
@@ -315,7 +317,7 @@ class Coded:
         for i, a in enumerate(self.blocks):
             for b in other.blocks[i * (other is self) :]:
                 if (scales := (id(a.scale), id(b.scale))) not in scaled:
-                    scaled[scales] = times(times(weights, a.scale), b.scale)
+                    scaled[scales] = multiply(multiply(weights, a.scale), b.scale)
                 first, second = ((id(c.table), id(c.codes)) for c in (a, b))
                 if (scales, second, first) in parts:
                     part = parts[scales, second, first].T

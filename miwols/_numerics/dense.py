@@ -17,7 +17,7 @@ def row_blocks(rows: int, width: int = _BLOCK_CELLS) -> Iterator[slice]:
     return (slice(i, i + step) for i in range(0, rows, step))
 
 
-def times(first: Any, second: Any) -> Any:
+def multiply(first: Any, second: Any) -> Any:
     """Multiply, without a pass over the rows where one side is the number 1."""
     if isinstance(second, float) and second == 1:
         return first
@@ -25,7 +25,7 @@ def times(first: Any, second: Any) -> Any:
 
 
 def unless_ones(weights: Array) -> Any:
-    """Give the number 1 for weights that are all 1, which times() then skips."""
+    """Give the number 1 for weights that are all 1, which multiply() then skips."""
     return 1.0 if (weights == 1).all() else weights
 
 

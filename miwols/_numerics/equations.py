@@ -15,7 +15,7 @@ import numpy as np
 
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
-from miwols._numerics.dense import times, unless_ones
+from miwols._numerics.dense import multiply, unless_ones
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import (
     Influence,
@@ -25,7 +25,7 @@ from miwols._numerics.influence import (
     Scores,
     Statistic,
 )
-from miwols._numerics.linalg import beside, cross, inverse, slices
+from miwols._numerics.linalg import cross, hstack, inverse, slices
 from miwols._numerics.newton import ConvergenceError, Newton, Step
 from miwols._numerics.wide import block, identity
 from miwols._typing import Array, Matrix
@@ -73,21 +73,21 @@ class System:
         for i, (basis, u) in enumerate(zip(self.bases, self.instruments, strict=True)):
             x.append(Scaled(-self.resid.slopes[i], basis.matrix))
             row_weights = weights if np.ndim(u.value) else self.weights
-            w.append(Scaled(times(row_weights, u.value), basis.matrix))
+            w.append(Scaled(multiply(row_weights, u.value), basis.matrix))
         return Residuals(self.kind, self.resid.value, x, self.bread, w, self.variance)
 
     @cached_property
     def influence(self) -> Influence:
         """The influence of the bases' coefficients, with that of earlier models."""
         total, residuals = Influence(), self.residuals
-        weighted = times(unless_ones(self.weights), self.resid.value)
+        weighted = multiply(unless_ones(self.weights), self.resid.value)
         for w, u, part in zip(residuals.w, self.instruments, self.parts, strict=True):
             loading = self.bread.T[part]
             total += Influence({Scores(residuals, *w): loading})
             total += _earlier(u).influence(weighted, w.matrix) @ loading
         if (resid := _earlier(self.resid)).slopes:
             ones = np.ones(len(self.weights))
-            total += resid.influence(ones, beside(residuals.w)) @ self.bread.T
+            total += resid.influence(ones, hstack(residuals.w)) @ self.bread.T
         return total
 
 
@@ -180,9 +180,9 @@ class _EquationsNewton(Newton):
             self.bread = _bread(
                 matrices, self.weights, resid, instruments, self.diagnose, is_first
             )
-        weighted = times(self.weights, resid.value)
+        weighted = multiply(self.weights, resid.value)
         pairs = zip(matrices, instruments, strict=True)
-        score = np.concatenate([times(weighted, u.value) @ m for m, u in pairs])
+        score = np.concatenate([multiply(weighted, u.value) @ m for m, u in pairs])
         step = self.bread @ score
         steps = [step[part] for part in slices(m.shape[1] for m in matrices)]
         changes = list(map(operator.matmul, matrices, steps))
@@ -194,7 +194,7 @@ class _EquationsNewton(Newton):
     def move(self, step: Step, length: float) -> None:
         for i, basis in enumerate(self.bases):
             self.coef[i] = self.coef[i] + length * (basis.transform @ step.coef[i])
-            self.eta[i] += times(step.eta[i], length)
+            self.eta[i] += multiply(step.eta[i], length)
 
 
 def _bread(
@@ -206,10 +206,10 @@ def _bread(
     is_first: bool,
 ) -> Matrix:
     def part(u: Fitted, left: Matrix, position: int) -> Matrix:
-        slope = times(u.value, resid.slopes[position])
+        slope = multiply(u.value, resid.slopes[position])
         if position in u.slopes:
             slope = slope + resid.value * u.slopes[position]
-        slope = np.broadcast_to(times(slope, weights), len(left))
+        slope = np.broadcast_to(multiply(slope, weights), len(left))
         return cross(left, slope, matrices[position]) * -1.0
 
     rows = zip(instruments, matrices, strict=True)

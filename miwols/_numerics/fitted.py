@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from miwols._numerics.dense import times
+from miwols._numerics.dense import multiply
 from miwols._numerics.influence import Influence
 from miwols._typing import Array
 
@@ -36,11 +36,15 @@ class Fitted:
 
     def chain(self, value: Any, derivative: Any) -> "Fitted":
         """Give a function of these values, from its own value and derivative."""
-        return Fitted(value, {k: times(derivative, s) for k, s in self.slopes.items()})
+        return Fitted(
+            value, {k: multiply(derivative, s) for k, s in self.slopes.items()}
+        )
 
     def influence(self, weights: Array, matrix: Array) -> Influence:
         """Give the sources' influence on the sum of ``weights * value * matrix``."""
-        parts = (k.influence(times(weights, s), matrix) for k, s in self.slopes.items())
+        parts = (
+            k.influence(multiply(weights, s), matrix) for k, s in self.slopes.items()
+        )
         return sum(parts, Influence())
 
     def __add__(self, other: Any) -> "Fitted":
@@ -59,10 +63,10 @@ class Fitted:
 
     def __mul__(self, other: Any) -> "Fitted":
         if not isinstance(other, Fitted):
-            return self.chain(times(self.value, other), other)
+            return self.chain(multiply(self.value, other), other)
         of_self, others = self.chain(None, other.value), other.chain(None, self.value)
         return Fitted(
-            times(self.value, other.value), _added(of_self.slopes, others.slopes)
+            multiply(self.value, other.value), _added(of_self.slopes, others.slopes)
         )
 
     def __rtruediv__(self, other: Any) -> "Fitted":

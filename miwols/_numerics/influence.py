@@ -15,10 +15,10 @@ import numpy as np
 
 from miwols._frequencies import Frequencies
 from miwols._numerics.coded import Coded
-from miwols._numerics.dense import row_blocks, times
+from miwols._numerics.dense import multiply, row_blocks
 from miwols._numerics.linalg import (
-    beside,
     by_slices,
+    hstack,
     product,
     row_products,
     slices,
@@ -87,10 +87,10 @@ class Residuals:
 
     def sides(self, left: Any = 1.0, right: Any = 1.0) -> tuple[Matrix, Matrix]:
         """Give X and W in units of the noise, with their rows scaled further."""
-        left, right = left / self.noise, times(self.noise, right)
+        left, right = left / self.noise, multiply(self.noise, right)
         return (
-            beside([(scale * left, matrix) for scale, matrix in self.x]),
-            beside([(scale * right, matrix) for scale, matrix in self.w]),
+            hstack([(scale * left, matrix) for scale, matrix in self.x]),
+            hstack([(scale * right, matrix) for scale, matrix in self.w]),
         )
 
     def hat_factors(self) -> tuple[Array, Array]:
@@ -197,7 +197,7 @@ class Influence:
     def factored(self, values: Callable[[Residuals], Array]) -> tuple[Matrix, Matrix]:
         """Give the scores side by side, with these residuals, and their loading."""
         scores = [(s.scale * values(s.residuals), s.matrix) for s in self.loadings]
-        return beside(scores), block([[v] for v in self.loadings.values()])
+        return hstack(scores), block([[v] for v in self.loadings.values()])
 
     def blocks(
         self, values: Callable[[Residuals], Array | float]
@@ -207,7 +207,10 @@ class Influence:
         # Each term is scaled where it is narrower: after its loading, or before.
         after, before, loadings = [], [], []
         for scores, loading in self.loadings.items():
-            matrix, scale = scores.matrix, times(scores.scale, values(scores.residuals))
+            matrix, scale = (
+                scores.matrix,
+                multiply(scores.scale, values(scores.residuals)),
+            )
             if isinstance(matrix, Coded) or (is_few and matrix.shape[1] > self.width):
                 after.append((by_slices(matrix, full(loading)), scale))
             else:

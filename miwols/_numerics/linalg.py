@@ -15,7 +15,7 @@ import numpy as np
 
 from miwols._numerics import dense
 from miwols._numerics.coded import Coded
-from miwols._numerics.dense import row_blocks, times
+from miwols._numerics.dense import multiply, row_blocks
 from miwols._numerics.level_blocks import LevelBlocks, linked_sets
 from miwols._numerics.wide import Wide, bordered, dense_if_small, full, is_wide, sparse
 from miwols._typing import Array, Matrix
@@ -30,14 +30,14 @@ def slices(widths: Iterable[int]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
-def beside(parts: Sequence[tuple[Any, Matrix]]) -> Matrix:
+def hstack(parts: Sequence[tuple[Any, Matrix]]) -> Matrix:
     """Set scaled matrices side by side. The result is coded if any of them is."""
     if not any(isinstance(matrix, Coded) for _, matrix in parts):
-        return np.vstack([times(matrix.T, scale) for scale, matrix in parts]).T
+        return np.vstack([multiply(matrix.T, scale) for scale, matrix in parts]).T
     places = slices(matrix.shape[1] for _, matrix in parts)
     blocks = [
         replace(
-            block, columns=block.columns + at.start, scale=times(block.scale, scale)
+            block, columns=block.columns + at.start, scale=multiply(block.scale, scale)
         )
         for (scale, matrix), at in zip(parts, places, strict=True)
         for block in Coded.of(matrix).blocks

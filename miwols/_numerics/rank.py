@@ -12,9 +12,9 @@ from miwols._numerics.coded import Block, Coded
 from miwols._numerics.dense import row_blocks
 from miwols._numerics.level_blocks import LevelBlocks
 from miwols._numerics.linalg import (
-    beside,
     column_norms,
     gram_of,
+    hstack,
     is_safe,
     product,
     qr_root,
@@ -74,7 +74,7 @@ class Decomposition:
         null = full(self.null_space[:, is_aliased])
         aliased = design @ null
         aliased *= np.abs(aliased) > 1e-8 * (abs(design) @ np.abs(null))
-        both = beside([(1.0, design[:, self.omitted[~is_aliased]]), (1.0, aliased)])
+        both = hstack([(1.0, design[:, self.omitted[~is_aliased]]), (1.0, aliased)])
         return both[:, np.argsort(np.argsort(is_aliased, kind="stable"))]
 
 
@@ -250,7 +250,7 @@ def transformed(design: Matrix, transform: Matrix) -> Matrix:
         is_moved &= ~transform.right[transform.left.any(axis=0)].any(axis=0)
     moved = design[:, entries.indices[entries.indptr[:-1][is_moved]]]
     mixed = np.asfortranarray(design @ full(transform[:, ~is_moved]))
-    both = beside([(1.0, moved), (1.0, mixed)])
+    both = hstack([(1.0, moved), (1.0, mixed)])
     return both[:, np.argsort(np.argsort(~is_moved, kind="stable"))]
 
 

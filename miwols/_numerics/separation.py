@@ -15,7 +15,7 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Coded
 from miwols._numerics.families import Bounded
 from miwols._numerics.glm import LIMIT, maximise
-from miwols._numerics.linalg import beside, gram_of, inverse, slices, take_rows
+from miwols._numerics.linalg import gram_of, hstack, inverse, slices, take_rows
 from miwols._numerics.newton import ConvergenceError
 from miwols._numerics.rank import decompose, in_use
 from miwols._typing import Array, Matrix
@@ -87,7 +87,7 @@ def fit_to_limit(
     if not separated.any():
         return coef, separated
     rank, edge = decompose(basis.design[~separated]), family.edge(y[separated])
-    margins = beside([(edge, rank.along_null(basis.design[separated]))])
+    margins = hstack([(edge, rank.along_null(basis.design[separated]))])
     direction = _outwards(margins)
     eta = maximum.eta[separated] - np.log(family.unit(y))
     length = np.max((LIMIT - edge * eta) / (margins @ direction))

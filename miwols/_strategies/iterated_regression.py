@@ -16,7 +16,7 @@ from scipy.special import logit
 from miwols._data.visits import Visits
 from miwols._errors import MIWOLSError
 from miwols._numerics.basis import Basis
-from miwols._numerics.dense import times
+from miwols._numerics.dense import multiply
 from miwols._numerics.families import BINOMIAL, Bounded, Family
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import LIMIT, near_maximum
@@ -155,7 +155,7 @@ class Cohort:
     def weights(self) -> list[list[Array]]:
         """The followers' weights, by strategy and visit, with the sample weights."""
         each: list[Any] = [1.0, *(chance.value for chance in self.chances)]
-        every, both = [], reduce(times, each)
+        every, both = [], reduce(multiply, each)
         for path in self.steps:
             weights = [self.sample_weights]
             for step in path:

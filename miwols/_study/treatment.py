@@ -25,7 +25,7 @@ from miwols._estimators.populations import ALL, POPULATIONS, TREATED, Population
 from miwols._estimators.weightings import Weighting
 from miwols._formula.factors import Factor
 from miwols._numerics.basis import Basis
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from miwols._typing import Array
 from miwols._working_models.learned_treatment import LearnedArms, LearnedDose
 from miwols._working_models.linear_dose import LinearDose, power_slopes, powers
@@ -332,7 +332,7 @@ class Arms(Categorical):
         )
 
     def effect_design(self, blip: Array, contrast: int, new: Sample | None) -> Array:
-        return beside([(1.0 * (k == contrast), blip) for k in range(self.arms - 1)])
+        return hstack([(1.0 * (k == contrast), blip) for k in range(self.arms - 1)])
 
     def responses(self) -> dict[str, Array]:
         return self.groups
@@ -412,7 +412,7 @@ class Dose(Treatment):
         if self.degree == 1:
             return blip
         z = self.z if new is None else self.factor.on(new)[:, 0]
-        return beside([(slope, blip) for slope in power_slopes(z, self.degree)])
+        return hstack([(slope, blip) for slope in power_slopes(z, self.degree)])
 
     @property
     def effect_columns(self) -> Sequence[str]:

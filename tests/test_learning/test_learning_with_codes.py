@@ -19,7 +19,7 @@ from miwols._learning.residual_regressions import Layers
 from miwols._learning.ridge import Ridge, with_levels
 from miwols._learning.trees import Bins, Trees
 from miwols._numerics.coded import Coded
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from tests.helpers import model
 from tests.many_levels import coded_and_dense, make_sites, use_codes
 
@@ -81,7 +81,7 @@ def test_the_default_learner_counts_a_levels_mean_once():
     rng = np.random.default_rng(0)
     level, x = np.arange(1200) % 200, rng.uniform(-2, 2, (1200, 1))
     y = rng.normal(0, 3, 200)[level] + 2 * x[:, 0] ** 2
-    design = beside([(1.0, x), (1.0, Coded.of_groups(level, 200))])
+    design = hstack([(1.0, x), (1.0, Coded.of_groups(level, 200))])
     rows = Rows(
         design[:1000], y[:1000], np.ones(1000), np.arange(1000), 0 * level[:1000]
     )

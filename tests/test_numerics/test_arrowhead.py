@@ -12,7 +12,7 @@ from miwols._covariance.estimate import Estimate
 from miwols._inference.repeats import RepeatedFit
 from miwols._numerics import arrowhead
 from miwols._numerics.coded import Coded
-from miwols._numerics.linalg import beside
+from miwols._numerics.linalg import hstack
 from miwols._numerics.stack import Stack
 from miwols._numerics.wide import Wide, full
 from tests.helpers import model
@@ -25,7 +25,7 @@ def test_the_inverse_projects_as_least_squares_does(monkeypatch, few_cells):
     rng = np.random.default_rng(0)
     # One level has no row, and the constant is redundant.
     levels, x = Coded.of_groups(rng.integers(149, size=600), 150), rng.random((600, 2))
-    design = beside([(1.0, x), (1.0, levels), (1.0, np.ones((600, 1)))])
+    design = hstack([(1.0, x), (1.0, levels), (1.0, np.ones((600, 1)))])
     dense, inverse = np.asarray(design), arrowhead.inverse_gram(design)
     assert isinstance(inverse, Wide)
     hat = dense @ np.linalg.pinv(dense, 1e-10)

@@ -391,7 +391,7 @@ def test_the_same_columns_are_found_redundant(seed, levels):
     rng = np.random.default_rng(seed)
     own = random_design(rng, 600, levels)
     sums = own @ (rng.integers(3, size=(levels + 5, 3)) * own.is_level[:, None] * 1.0)
-    coded = linalg.beside(
+    coded = linalg.hstack(
         [(1.0, own), (1.0, np.hstack([sums, own @ np.ones((levels + 5, 1))]))]
     )
     order = rng.permutation(levels + 9)
