@@ -1,15 +1,10 @@
-"""Errors, warnings and the notes that end up under a summary."""
+"""Errors, the class of warnings, and checks of arguments."""
 
 import difflib
-import inspect
 import numbers
-import warnings
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-_PACKAGE = Path(__file__).parent
 # For keywords that are no slip of the pen, but belong elsewhere.
 _HINTS = {
     "dose": " A dose needs GEstimationModel.",
@@ -32,7 +27,17 @@ class MIWOLSError(ValueError):
 
 
 class MIWOLSWarning(UserWarning):
-    """A result was computed, but there is something you must know about it."""
+    """
+    A result was computed, but there is something you must know about it.
+
+    Attributes
+    ----------
+    code : str
+        The check that raised it, such as ``"poor-overlap"``. The text ends with this in
+        square brackets, and the manual has an entry for each.
+    """
+
+    code: str = ""
 
 
 class KeywordError(MIWOLSError, TypeError):
@@ -55,29 +60,6 @@ class NoRowsError(MIWOLSError, AttributeError):
             f"{self.args[0]} They were taken out by remove_data. Fit the model again, "
             "or load results that were saved with their rows."
         )
-
-
-@dataclass(frozen=True)
-class Note:
-    """A line for the summary, which may also deserve a warning."""
-
-    text: str
-    warns: bool = False
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and _PACKAGE in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MIWOLSWarning, stacklevel=level)
-
-
-def emit(notes: Iterable[Note]) -> None:
-    """Raise each distinct warning among the notes once."""
-    for note in dict.fromkeys(notes):
-        if note.warns:
-            warn(note.text)
 
 
 def listing(values: Iterable[Any], most: int = 6, quote: bool = True) -> str:

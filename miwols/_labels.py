@@ -8,6 +8,7 @@ from miwols._errors import MIWOLSError
 
 # What follows an estimate that there is reason to doubt.
 DOUBTED = "\N{DAGGER}"
+DOUBT = f"{DOUBTED} There is reason to doubt this estimate"
 _QUOTED = re.compile(r"""\bQ\((["'])(.*?)\1\)""")
 _CODED = re.compile(r"^C\((\w+|Q\(.*?\))(,.*)?\)(?=$| = |: )")
 
@@ -49,6 +50,12 @@ class Labels:
             return self._escape(text)
         return "no " + ", ".join(map(self, text.removeprefix("no ").split(", ")))
 
+    def column(self, name: Any) -> str:
+        """Label a column of a design, such as 'g[T.a]'."""
+        if level := re.fullmatch(r"([^:]+)\[(?:[A-Z]\.)?([^:]*)\]", str(name)):
+            return self.term(level[1], level[2])
+        return self.term(str(name))
+
     def term(self, name: str, level: Any = None) -> str:
         """Label a formula's factor, or one of its levels."""
         if call := re.fullmatch(r"(missing|observed)\((.*)\)", name):
@@ -59,6 +66,10 @@ class Labels:
             )
             name = re.sub(r" ?\*\* ?2\b(?!\.)", "\N{SUPERSCRIPT TWO}", name)
         return self(name if level is None else f"{name}: {level}")
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def p_text(p: float) -> str:

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from miwols._checks import Note, Subject, found, passed, phrase
 from miwols._covariance.covariance import Covariance, Replicate, Shape, read_groups
 from miwols._covariance.estimate import Estimate
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_flag
+from miwols._errors import MIWOLSError, check_flag
 from miwols._limits import check_memory, check_reps
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import slices
@@ -153,16 +154,29 @@ class Bootstrap(Covariance):
         reps = {"reps": len(self.seeds) + self.failed, "failed": self.failed}
         return reps | ({} if self.size is None else {"m": self.size}) | super().facts
 
-    @property
-    def notes(self) -> list[Note]:
-        text = (
-            f"{self.failed:,} of {self.facts['reps']:,} bootstrap replicates failed "
-            "and were left out, as when a level of the blip is drawn in one arm only. "
-            "The intervals describe the rest, and may be too short."
-        )
-        return (
-            [*super().notes, Note(text, warns=True)] if self.failed else super().notes
-        )
+    def notes_on(self, estimate: Estimate) -> list[Note]:
+        assert estimate.draws is not None
+        reps = self.facts["reps"]
+        if not (failed := reps - len(estimate.draws)):
+            return [passed("failed-replicates")]
+        return [lost_replicates("unfitted", failed, reps)]
+
+
+def loses_the_tail(failed: int, reps: int) -> bool:
+    """Tell whether the replicates that failed could be all of an interval's tail."""
+    return failed >= 0.025 * reps
+
+
+def lost_replicates(cause: str, failed: int, reps: int, *bears_on: Subject) -> Note:
+    """Tell of replicates that were left out, for a cause that a phrase names."""
+    return found(
+        "failed-replicates",
+        *bears_on,
+        matters=loses_the_tail(failed, reps),
+        finding=phrase(cause),
+        failed=failed,
+        reps=reps,
+    )
 
 
 def _multinomial(stream: np.random.BitGenerator, people: Array) -> Array:

@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note, Phrase, phrase
 from miwols._covariance.degrees_of_freedom import Units
 from miwols._covariance.estimate import Estimate
 from miwols._data.codes import grouping_notes
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError, count
 from miwols._frequencies import ONCE, Frequencies
 from miwols._numerics.influence import Residuals, Statistic
 from miwols._typing import Array
@@ -122,15 +123,11 @@ class Covariance(abc.ABC):
         return None if self.clusters is None else f"{self.clusters:,} groups"
 
     @property
-    def cure(self) -> str:
+    def cure(self) -> Phrase:
         """What to do if few rows or clusters carry an estimate."""
         if self.has_own_df:
-            return (
-                "No covariance can mend that: merge groups or levels, or get more data."
-            )
-        if self.clusters is None:
-            return 'Use fit(cov_type="HC2", use_t=True).'
-        return 'Use cov_type="CR2", with one way of clustering.'
+            return phrase("no-covariance")
+        return phrase("use-hc2" if self.clusters is None else "use-cr2")
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -145,6 +142,10 @@ class Covariance(abc.ABC):
     @property
     def notes(self) -> list[Note]:
         return list(self.doubts)
+
+    def notes_on(self, estimate: Estimate) -> list[Note]:
+        """Tell what went wrong in measuring one estimate's error."""
+        return []
 
 
 def ways_of(sample: Sample, groups: Any) -> list[Any]:

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from miwols._checks import Note, Phrase, phrase
 from miwols._covariance.covariance import one_way, ways_of
 from miwols._covariance.degrees_of_freedom import Units
 from miwols._covariance.sandwich import Clustered
 from miwols._data.codes import grouping_notes
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_option, count, listing
+from miwols._errors import MIWOLSError, check_option, count, listing
 from miwols._frequencies import Frequencies
 from miwols._numerics.linalg import totals
 from miwols._numerics.wide import diagonal, identity
@@ -128,8 +129,8 @@ class Survey(Clustered):
         return super().facts | {"n_groups": self._n_units, "n_strata": self.n_strata}
 
     @property
-    def cure(self) -> str:
-        return "It rests on few of the survey's units: widen the domain or the groups."
+    def cure(self) -> Phrase:
+        return phrase("widen-domain")
 
     def _centred(self, sums: Matrix) -> Matrix:
         sizes = np.bincount(self.strata, self.copies)

@@ -8,12 +8,13 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from miwols._data.codes import code_notes
+from miwols._checks import Note, found, phrase
+from miwols._data.codes import has_code
 from miwols._data.columns import Column
 from miwols._data.lazy import enum_orders, in_order, read_columns
 from miwols._data.sample import Sample
 from miwols._data.tables import Table
-from miwols._errors import MIWOLSError, listing, warn
+from miwols._errors import MIWOLSError, listing
 from miwols._frequencies import Frequencies
 from miwols._limits import limits
 from miwols._typing import Array
@@ -79,9 +80,9 @@ class Engine:
             columns[: len(keys)],
             [c.values for c in columns[len(keys) :]],
         )
-        people = statistics[0]
+        people, notes = statistics[0], list[Note]()
         if measured is not None:
-            _check_extremes(measured, np.append(*statistics[-2:]))
+            notes = _extreme_notes(measured, np.append(*statistics[-2:]))
             rows, people, values = _as_rows(origin, *statistics)
             of_keys = [
                 *(c.take(rows) for c in of_keys),
@@ -90,7 +91,14 @@ class Engine:
         index, counts = pd.RangeIndex(len(people), name="cell"), Frequencies(people)
         table = Table([c.name for c in of_keys], index, of_keys.__getitem__, list)
         return Sample(
-            index, np.arange(len(index)), {}, table, "collapsed", counts, counts
+            index,
+            np.arange(len(index)),
+            {},
+            table,
+            "collapsed",
+            counts,
+            counts,
+            tuple(notes),
         )
 
     def _grouped(
@@ -170,19 +178,17 @@ def _origin(column: Column) -> float:
     return float(np.quantile(values, 0.5, method="lower")) if len(values) else 0.0
 
 
-def _check_extremes(name: str, extremes: Array) -> None:
+def _extreme_notes(name: str, extremes: Array) -> list[Note]:
     """Look for bad values among the cells' least and greatest."""
     if np.isinf(extremes).any():
         raise MIWOLSError(
             f"{name!r} has infinite values, as from a division by zero. Correct them, "
             "or make them missing if they are unknown."
         )
-    if np.isfinite(extremes).any() and code_notes(Column(name, "number", extremes)):
-        warn(
-            f"Column {name!r} runs from {np.nanmin(extremes):g} to "
-            f"{np.nanmax(extremes):g}, and one end is far outside its other values. If "
-            "that is a code for 'no value', make it missing in your query."
-        )
+    if not (np.isfinite(extremes).any() and has_code(Column(name, "number", extremes))):
+        return []
+    values = phrase("far-end", low=np.nanmin(extremes), high=np.nanmax(extremes))
+    return [found("missing-code", column=name, values=values, cure=phrase("in-query"))]
 
 
 def _as_rows(

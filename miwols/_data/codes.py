@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from miwols._checks import Note, Phrase, found, passed, phrase
 from miwols._data.columns import Column
 from miwols._data.labels import label_notes
-from miwols._errors import Note, count, listing
 from miwols._frequencies import ONCE, Frequencies
 from miwols._typing import Array
 
@@ -21,24 +21,31 @@ _FAR = 1.5
 
 def code_notes(column: Column, frequencies: Frequencies = ONCE) -> list[Note]:
     """Warn of values that probably stand for 'no value'."""
-    values, texts = column.values, []
+    if (codes := _codes(column, frequencies)) is None:
+        return [passed("missing-code")]
+    cure = phrase("set-nan")
+    return [found("missing-code", column=column.name, values=codes, cure=cure)]
+
+
+def has_code(column: Column) -> bool:
+    return _codes(column, ONCE) is not None
+
+
+def _codes(column: Column, frequencies: Frequencies) -> Phrase | None:
+    values = column.values
     ends = np.fmin.reduce(values), np.fmax.reduce(values)
     if ends[0] == R_INTEGER_NA:
-        affected = count(frequencies.count(values == R_INTEGER_NA))
-        texts.append(f"has {R_INTEGER_NA}, which is R's integer NA, in {affected}")
-    elif any(map(_is_code, ends)):
-        levels, counts = np.unique(values[~column.missing], return_counts=True)
-        if frequencies:
-            seen = ~column.missing
-            counts = frequencies[seen].by_code(np.searchsorted(levels, values[seen]))
-        if (far := _far_codes(levels, counts)).any():
-            codes, rest = map(_text, levels[far]), levels[~far]
-            texts.append(
-                f"has {listing(codes, quote=False)} in {count(counts[far].sum())}, "
-                f"far outside its other values ({rest[0]:g} to {rest[-1]:g})"
-            )
-    cure = "If that is a code for 'no value', set it to NaN, as with .replace()."
-    return [Note(f"Column {column.name!r} {t}. {cure}", warns=True) for t in texts]
+        return phrase("integer-na", rows=frequencies.count(values == R_INTEGER_NA))
+    if not any(map(_is_code, ends)):
+        return None
+    seen = ~column.missing
+    levels, counts = np.unique(values[seen], return_counts=True)
+    if frequencies:
+        counts = frequencies[seen].by_code(np.searchsorted(levels, values[seen]))
+    if not (far := _far_codes(levels, counts)).any():
+        return None
+    codes, (low, high) = map(_text, levels[far]), levels[~far][[0, -1]]
+    return phrase("far", codes=codes, rows=counts[far].sum(), low=low, high=high)
 
 
 def grouping_notes(column: Column) -> list[Note]:
@@ -92,9 +99,4 @@ def digit_notes(column: Column) -> list[Note]:
     is_float = column.dtype is None or column.dtype == np.float32
     if not is_float or not np.fmax.reduce(np.abs(column.values)) > 2**bits:
         return []
-    text = (
-        f"Column {column.name!r} holds labels as floating-point numbers that are too "
-        "long to be exact, so different labels may have merged. Read it as text or as "
-        "'Int64'; in Stata, store it as a long or a string."
-    )
-    return [Note(text, warns=True)]
+    return [found("long-labels", column=column.name)]

@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from miwols._data.tables import SORTED, Table
-from miwols._errors import MIWOLSError, warn
+from miwols._errors import MIWOLSError
 from miwols._typing import Array
 
 Kind = Literal["number", "boolean", "text", "category", "date"]
@@ -38,6 +38,7 @@ class Column:
     narrow positions in `levels`, -1 where missing. `dtype` recalls a date's unit and
     zone, or that numbers were integers or float32. Integers too long for floats
     are also kept `exact`. A category `has_lost_order` if its table could not keep one.
+    Durations that were SQL intervals may have had months, as `has_months` says.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Column:
     dtype: Any = None
     exact: Array | None = None
     has_lost_order: bool = False
+    has_months: bool = False
 
     @cached_property
     def missing(self) -> Array:
@@ -199,18 +201,14 @@ def read_column(name: str, values: Any) -> Column:
             f"Column {name!r} holds lists or other nested values. "
             "Give it one number or label per row."
         ) from error
-    if any(type(v) is pd.DateOffset and v.kwds.get("months") for v in uniques):
-        warn(
-            f"Column {name!r} holds intervals with months, each of which counts as 30 "
-            "days, as in DuckDB. If they are calendar months, as from age(), give the "
-            "days instead, as with date_diff('day', start, stop)."
-        )
+    has_months = any(type(v) is pd.DateOffset and v.kwds.get("months") for v in uniques)
     column = _classified(name, codes, list(map(_as_duration, uniques)))
     if column.kind != "date":
         return column
     # The unit and the time zone must outlast the levels.
     is_own = dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype)
-    return replace(column, dtype=dtype if is_own else pd.Index(column.levels).dtype)
+    dtype = dtype if is_own else pd.Index(column.levels).dtype
+    return replace(column, dtype=dtype, has_months=has_months)
 
 
 def _as_duration(value: Any) -> Any:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from miwols._checks import Note, found, passed, phrase
 from miwols._data.columns import Column
-from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._errors import MIWOLSError, count, listing
 from miwols._typing import Array
 
 # Digits with any mix of signs, separators, currency, percent or a unit.
@@ -185,19 +186,19 @@ def twins_text(twins: list[Any]) -> str:
 
 def label_notes(labels: Column) -> list[Note]:
     """Warn of labels that were probably not meant as levels of their own."""
-    notes = []
+    name, similar, blank = (
+        labels.name,
+        passed("similar-labels"),
+        passed("missing-label"),
+    )
     if twins := near_twins(labels):
-        notes.append(
-            f"Column {labels.name!r} has labels that {twins_text(twins)}. They count "
-            "as different levels. To merge them, use .replace() on the column, or "
-            ".str.normalize('NFKC').str.strip().str.lower()."
-        )
+        # They may print alike.
+        examples = phrase("examples", labels=map(ascii, twins))
+        similar = found("similar-labels", column=name, examples=examples)
     if markers := [level for level in labels.levels if marks_no_value(level)]:
-        notes.append(
-            f"Column {labels.name!r} has the labels {listing(markers)}, which count "
-            f"as levels. If they mean 'no value', {missing_cure(labels, markers)}."
-        )
-    return [Note(text, warns=True) for text in notes]
+        cure = missing_cure(labels, markers)
+        blank = found("missing-label", column=name, labels=markers, cure=cure)
+    return [similar, blank]
 
 
 def dummy_notes(column: Column) -> list[Note]:
@@ -207,14 +208,14 @@ def dummy_notes(column: Column) -> list[Note]:
     if not (is_many or _has_labelled_code(labels, column.levels)):
         return []
     words = [level for level in labels.levels if isinstance(level, str)]
-    cure = CODES if words else "Convert it with .astype(float)"
-    text = (
-        f"Column {labels.name!r} holds numbers but is stored as a category, so its "
-        f"{len(labels.levels):,} values each get a coefficient. Stata and SPSS files "
-        f"do this once one code has a label. {cure}, to use it as a number; to keep "
-        f"the levels, write C({spelling(labels.name)})."
+    note = found(
+        "numbers-as-category",
+        column=labels.name,
+        levels=len(labels.levels),
+        cure=CODES if words else phrase("convert"),
+        spelling=spelling(labels.name),
     )
-    return [Note(text, warns=True)]
+    return [note]
 
 
 def spelling(name: str) -> str:

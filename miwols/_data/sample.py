@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._data.columns import Column, read_column
 from miwols._data.lazy import open_table
 from miwols._data.tables import Table
@@ -27,7 +28,8 @@ class Sample:
 
     `table` lets a later call name a column that no formula uses, such as the
     clusters. It is not saved with results. If a row may stand for many people,
-    `counting` says why. These rows and the table's then have their `frequencies`.
+    `counting` says why. These rows and the table's then have their `frequencies`, and
+    `notes` has what the counting found.
     """
 
     full_index: pd.Index
@@ -37,6 +39,7 @@ class Sample:
     counting: Counting | None = None
     frequencies: Frequencies = ONCE
     table_frequencies: Frequencies = ONCE
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def of(

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note, found
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
 from miwols._data.schedule import Clock, read_clock
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError, count
 from miwols._typing import Array
 
 # Dates are one calendar for all if this share of the people have its first date.
@@ -152,11 +153,7 @@ def read_visits(
     end = int(number.argmax())
     if is_staggered:
         labels = pd.RangeIndex(number[end] + 1, name="visit")
-        text = (
-            f"People start at different values of {times.name!r}, so each person's "
-            "visits are counted from 0 at their own first row."
-        )
-        notes.append(Note(text))
+        notes.append(found("staggered-entry", column=times.name))
     else:
         longest = times.take(np.arange(end - number[end], end + 1))
         labels = pd.Index(longest.as_series(np.int64), name=times.name)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from miwols._errors import emit
+from miwols._checks import emit
 from miwols._formula.constants import Namespace
 from miwols._formula.factors import Factor
 from miwols._formula.formulas import right_side
-from miwols._formula.parse import Expression, Parser, columns_of
+from miwols._formula.parse import Parser, columns_of
 from miwols._formula.terms import Coder
 from miwols._frequencies import ONCE, Frequencies
+from miwols._inference.balance_check import confounder_factors
 from miwols._inference.fit import Fit
 from miwols._labels import Labels
 from miwols._typing import Array
@@ -54,23 +55,8 @@ def _balance(
     # A copy, so that columns read for extra terms are not saved with the results.
     sample = replace(spec.sample, columns=dict(spec.sample.columns))
     coder = Coder(sample)
-    factors = [f for design in spec.designs for f in design.factors]
-    valued = {name for f in factors for name in f.expression.variables}
-    terms: list[tuple[Factor, ...]] = []
+    terms: list[tuple[Factor, ...]] = [(f,) for f in confounder_factors(spec, coder)]
     lost = None if spec.outcome.seen is None else ~spec.outcome.seen
-    names = list(spec.confounders)
-    if spec.censoring is not None:
-        names += [
-            n for n in spec.selection.missing_counts if n in spec.censoring.data_columns
-        ]
-    for name in dict.fromkeys(names):
-        of_column = [f for f in factors if f.expression.variables[:1] == (name,)]
-        is_coded = any(f.expression.code == "_x0" for f in of_column)
-        if name in valued and sample.column(name).kind == "number" and not is_coded:
-            of_column.insert(0, coder.factor(Expression.column(name)))
-        if sample.column(name).missing.any():
-            of_column.append(coder.factor(Expression.indicator([name])))
-        terms += [(factor,) for factor in of_column]
     if extra is not None:
         parser = Parser(sample, namespace)
         written = right_side(parser, extra, "extra")

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from miwols._checks import emit, found
 from miwols._covariance.estimate import Estimate, estimate_frame
-from miwols._errors import MIWOLSError, check_option, listing, warn
+from miwols._errors import MIWOLSError, check_option
 from miwols._estimators.problem import Problem
 from miwols._formula.design import Design
 from miwols._formula.layout import lay_out
@@ -23,6 +24,7 @@ from miwols._inference.answer import Answer
 from miwols._inference.fit import Fit
 from miwols._numerics.basis import Basis
 from miwols._numerics.linalg import best_inverse, gram_of, hstack
+from miwols._study.outcome import Time
 from miwols._typing import Array, Matrix
 
 
@@ -86,11 +88,11 @@ def _equal_strength(f: float) -> float:
 def robustness_refusal(fit: Fit) -> str | None:
     """Say why a fit has no robustness values, and what it has instead."""
     spec, outcome = fit.spec, fit.spec.outcome
-    if outcome.family.reports_means or (outcome.times and outcome.is_binary):
+    if outcome.family.reports_means or outcome.is_cumulative_risk:
         return "it is for a linear outcome. For a risk or a rate, use evalue()"
     if spec.learned is not None:
         return "it needs the formulas' regression. Fit again without learners"
-    if outcome.times is not None:
+    if isinstance(outcome, Time):
         return "it is not for censored times. Use evalue(scale='hazard_ratio')"
     if len(spec.treatment.labels) > len(spec.treatment.main_contrasts):
         return "a curve has no one coefficient. Fit again with dose='linear'"
@@ -151,11 +153,7 @@ def robustness_table(
         )
     impossible = {k for _, bounds in each for k, v in bounds.items() if np.isnan(v[0])}
     if impossible and warns:
-        warn(
-            f"No confounder can be as strong as {listing(sorted(impossible))}, which "
-            "would explain more than all that is left of the treatment or the outcome. "
-            "Those rows are NaN. Use a smaller strength=."
-        )
+        emit([found("impossible-benchmark", benchmarks=sorted(impossible))])
     return answer.by_contrast(tables)
 
 

@@ -74,7 +74,9 @@ def effect_and_bias(fit: Fit, answer: Answer, name: str) -> Estimate:
         statistics = _BiasOfMeans(
             full, reduced, seen, fit.estimator, weighting, compute, link, estimand.scale
         )
-    like = Quantity("bias", first_log=None if estimand.scale == "difference" else 0)
+    like = Quantity(
+        "bias", logarithms=None if estimand.scale == "difference" else slice(None)
+    )
     people = spec.sample.count(seen)
     try:
         if people <= spec.shape[1]:

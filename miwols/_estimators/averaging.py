@@ -3,10 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from miwols._estimators.dose_means import curve, slope
-from miwols._estimators.means import SCALES, arm_means, difference
+from miwols._estimators.means import arm_means, difference
+from miwols._estimators.scales import SCALES
 from miwols._numerics.influence import Statistic
+
+
+class Layout(NamedTuple):
+    """Where an averaging has the arms' means, and every pair's contrast on a scale."""
+
+    means: slice
+    contrasts: dict[str, slice]
+
+    @property
+    def logarithms(self) -> slice:
+        ratios = self.contrasts.get("ratio")
+        return slice(0) if ratios is None else slice(ratios.start, None)
 
 
 @dataclass(frozen=True)
@@ -23,9 +37,13 @@ class Averaging:
     is_augmented: bool = False
     has_means: bool = False
 
-    def start_of(self, scale: str, groups: int, pairs: int) -> int:
-        """Find the first contrast on a scale, given how many groups and pairs."""
-        return groups + SCALES.index(scale) * pairs if self.has_means else 0
+    def layout(self, arms: int, contrasts: int) -> Layout:
+        """Name the parts of its numbers."""
+        if not self.has_means:
+            return Layout(slice(0), {"difference": slice(0, contrasts)})
+        starts = range(arms, arms + len(SCALES) * contrasts, contrasts)
+        each = zip(SCALES, starts, strict=True)
+        return Layout(slice(arms), {s: slice(i, i + contrasts) for s, i in each})
 
 
 BLIP = Averaging("blip", partial(difference, augment=False))

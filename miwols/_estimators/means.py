@@ -9,15 +9,13 @@ With an exposure, ``g`` is multiplied by it: the result is the population's even
 over its time at risk.
 """
 
-import functools
-import itertools
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from miwols._errors import MIWOLSError
 from miwols._estimators.problem import Problem, Solution
+from miwols._estimators.scales import SCALES, signs
 from miwols._estimators.weightings import Weighting
 from miwols._numerics.dense import multiply, unless_ones
 from miwols._numerics.fitted import Fitted
@@ -31,21 +29,6 @@ from miwols._numerics.influence import (
 )
 from miwols._numerics.linalg import cross, inverse
 from miwols._typing import Array
-
-# The contrasts in the order that arm_means() gives them. The ratios are logarithms.
-SCALES = "difference", "ratio", "odds_ratio"
-
-
-def pairs(arms: int) -> list[tuple[int, int]]:
-    """List each arm with each later one, so that the control's pairs come first."""
-    return list(itertools.combinations(range(arms), 2))
-
-
-@functools.cache
-def _signs(arms: int) -> Array:
-    """Give a column for each pair, which takes its first arm from its second."""
-    identity = np.eye(arms)
-    return np.column_stack([identity[later] - identity[k] for k, later in pairs(arms)])
 
 
 def arm_means(
@@ -68,15 +51,9 @@ def arm_means(
         mean = np.where(np.abs(mean - bound) < 1e-10 * min(typical, 1), bound, mean)
     if problem.family.is_linear:  # No link keeps its means within bounds.
         mean = np.clip(mean, *problem.family.bounds)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        links = np.array([mean, np.log(mean), logit(mean)])
-        slopes = np.array([np.ones(size), 1 / mean, 1 / (mean * (1 - mean))])
-        first, second = np.transpose(pairs(size))
-        contrasts = links[:, second] - links[:, first]
-    slopes[~np.isfinite(slopes)] = 0
-    gradient = np.hstack([slope[:, None] * _signs(size) for slope in slopes])
-    gradient[:, ~np.isfinite(contrasts.ravel())] = 0
-    return both.mapped(np.append(mean, contrasts), np.hstack([np.eye(size), gradient]))
+    values = np.concatenate([mean, *(link.contrasts(mean) for link in SCALES.values())])
+    gradients = (link.gradient(mean) for link in SCALES.values())
+    return both.mapped(values, np.hstack([np.eye(size), *gradients]))
 
 
 def difference(
@@ -94,7 +71,7 @@ def difference(
             for k in range(1, size)
         )
     )
-    return each.mapped(each.value @ _signs(size)[1:], _signs(size)[1:])
+    return each.mapped(each.value @ signs(size)[1:], signs(size)[1:])
 
 
 def against_control(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from miwols._checks import Note, found, passed
 from miwols._errors import MIWOLSError, count
 from miwols._estimators.weightings import Weighting
 from miwols._numerics.equations import Predictor
@@ -52,18 +53,14 @@ class UserWeighting(Weighting):
             treatment.z, treatment.probability(1)
         )
 
-    def doubts(self, treatment: ArmModel) -> list[str]:
+    def notes(self, treatment: ArmModel) -> list[Note]:
         p = treatment.propensity
         inside = Fitted(p[(p > 1e-8) & (p < 1 - 1e-8)])
         control, treated = (mass.value for mass in self.masses(inside, []))
         # Up to a constant, as for 'sipw'.
         if np.allclose(treated * control.sum(), control * treated.sum(), 1e-6, 0):
-            return []
-        return [
-            "The weighting function fails the balancing condition p*w(1, p) = "
-            "(1 - p)*w(0, p), so the estimate is not doubly robust: it is valid "
-            "only if the outcome model is right."
-        ]
+            return [passed("unbalanced-function")]
+        return [found("unbalanced-function")]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UserWeighting, (Portable(self.function),)

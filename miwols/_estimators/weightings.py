@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from miwols._checks import Note
 from miwols._errors import MIWOLSError
 from miwols._estimators.exact_balance import exact_weights
 from miwols._estimators.populations import (
@@ -94,7 +95,7 @@ class Weighting:
         )
         return (1 - p) * control, p * treated
 
-    def doubts(self, treatment: ArmModel) -> list[str]:
+    def notes(self, treatment: ArmModel) -> list[Note]:
         """Say what is wrong with these weights."""
         return []
 

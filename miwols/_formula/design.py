@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from miwols._checks import Note, found, passed
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._errors import MIWOLSError, count, listing
 from miwols._formula.factors import Factor
 from miwols._formula.layout import build, lay_out
 from miwols._formula.parse import columns_of
@@ -120,30 +121,19 @@ class Design:
 
     def notes(self, model: str) -> list[Note]:
         """Say what was added to and left out of the design of a named model."""
-        notes = []
-        if written := [c.name for c in self.omitted if c.origin == "written"]:
-            text = (
-                f"Left out of the {model} as redundant (constant, or a combination of "
-                f"other columns): {listing(written, 20, quote=False)}."
-            )
-            notes.append(Note(text, warns=True))
+        written = [c.name for c in self.omitted if c.origin == "written"]
+        notes = [passed("redundant-term")]
+        if written:
+            notes = [found("redundant-term", model=model, terms=written)]
         spanned = [
             column.name
             for column, alias in zip(self.omitted, self.aliases.T, strict=True)
             if column.origin == "indicator" and alias.any()
         ]
         if spanned:
-            text = (
-                f"Indicators left out of the {model}, which already spans them: "
-                f"{listing(spanned, 20, quote=False)}."
-            )
-            notes.append(Note(text))
+            notes.append(found("spanned-indicator", model=model, terms=spanned))
         if added := [c.name for c in self.columns if c.origin == "blip"]:
-            text = (
-                f"Added to the {model} from the blip, as double robustness needs: "
-                f"{listing(added, 20, quote=False)}."
-            )
-            notes.append(Note(text))
+            notes.append(found("blip-term-added", model=model, terms=added))
         return notes
 
 

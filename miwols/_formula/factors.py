@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note, found
 from miwols._data.codes import code_notes, digit_notes
 from miwols._data.columns import Column, missing_label
 from miwols._data.labels import (
@@ -16,7 +17,7 @@ from miwols._data.labels import (
     refuse_identifier,
 )
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._errors import MIWOLSError, count, listing
 from miwols._formula.evaluate import (
     Learned,
     Value,
@@ -260,25 +261,12 @@ def learn_factor(expression: Expression, sample: Sample, notes: list[Note]) -> F
     values = _filled(_encoded(expression.name, value, levels), observed, levels)
     factor = Factor(expression, sample, values, levels, partial, learned, contrast)
     if levels is not None and len(levels) == 1 and not partial:
-        text = (
-            f"{factor.name} is {levels[0]!r} in every row used, so it adjusts for "
-            "nothing. Check the column and any subset, or remove the term."
-        )
-        notes.append(Note(text, warns=True))
+        notes.append(found("constant-term", term=factor.name, level=levels[0]))
     if factor.may_skip_rows():
-        text = (
-            f"{factor.name} depends on the order of the rows, and saw only those that "
-            "are used and have its variables. If it is a lag or a running total, "
-            "compute it as a column before fitting."
-        )
-        notes.append(Note(text, warns=True))
+        notes.append(found("row-order", term=factor.name))
     if partial and factor.missing_label != "missing":
-        notes.append(
-            Note(
-                f"{factor.name} already has a level 'missing', so rows with no value "
-                f"have the separate level {factor.missing_label!r}."
-            )
-        )
+        level = factor.missing_label
+        notes.append(found("level-named-missing", term=factor.name, level=level))
     return factor
 
 
@@ -286,6 +274,8 @@ def column_notes(expression: Expression, sample: Sample) -> Iterator[Note]:
     """Warn of stray labels and codes in the columns that an expression reads."""
     for name in expression.variables:
         column = sample.column(name)
+        if column.has_months:
+            yield found("month-intervals", column=name)
         if column.kind in ("text", "category"):
             yield from label_notes(column.as_labels())
         # As a level of its own, a code does no harm.

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._data.columns import read_column
 from miwols._data.sample import Sample
 from miwols._data.tables import Table
-from miwols._errors import MIWOLSError, Note
+from miwols._errors import MIWOLSError
 from miwols._formula.cbind import read_cbind
 from miwols._formula.constants import Namespace
 from miwols._formula.parse import Expression, Parser, Term, columns_of

@@ -14,9 +14,10 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from miwols._checks import Note, found
 from miwols._data.labels import spelling
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, listing
+from miwols._errors import MIWOLSError
 from miwols._formula.constants import Namespace, fold, run
 from miwols._formula.lags import on_every_row, ordered_part
 from miwols._formula.precision import counting
@@ -137,7 +138,7 @@ class Parser:
                 f"A term in {role} is too long or too deeply nested for Python to "
                 "read. Compute it as a column of the data before fitting."
             ) from None
-        self.notes += [Note(text, warns=True) for text in expander.remarks]
+        self.notes += expander.notes
         return terms
 
     def resolve(self, code: str) -> Expression:
@@ -152,9 +153,7 @@ class Parser:
                 "may have been measured after the treatment. List the terms."
             )
         names = [name for name in self.sample.names if name not in self.taken]
-        self.notes.append(
-            Note(f"The dot stands for {listing(names, 30, False) or 'no column'}.")
-        )
+        self.notes.append(found("dot", columns=names or "no column"))
         return list(map(spelling, names))
 
 

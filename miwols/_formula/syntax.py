@@ -16,7 +16,8 @@ from typing import Any
 
 import patsy
 
-from miwols._errors import MIWOLSError, listing
+from miwols._checks import Note, found
+from miwols._errors import MIWOLSError
 from miwols._limits import check_terms
 
 # The code of each factor.
@@ -102,7 +103,7 @@ class Expander:
     def __init__(self, pieces: Sequence[str], dot: Callable[[], list[str]]) -> None:
         self.pieces, self.dot = [*pieces, ""], dot
         self.place = 0
-        self.remarks: list[str] = []
+        self.notes: list[Note] = []
         self._spellings: dict[str, str] = {}
 
     def terms(self, with_intercept: bool) -> list[Codes]:
@@ -177,11 +178,8 @@ class Expander:
             check_terms(len(left.terms))
             return replace(left, intercept=intercept)
         if right.terms and left.terms.keys().isdisjoint(right.terms):
-            names = listing(map(":".join, right.terms.values()), quote=False)
-            self.remarks.append(
-                f"In a formula, '- {names}' removes a term, and there is no such term "
-                "to remove. For a difference, write I(a - b)."
-            )
+            names = map(":".join, right.terms.values())
+            self.notes.append(found("nothing-to-remove", terms=names))
         return _Sum(
             {k: v for k, v in left.terms.items() if k not in right.terms}, intercept
         )
@@ -209,10 +207,8 @@ class Expander:
         return total
 
     def _vanished(self, written: str, code: str, power: int) -> None:
-        self.remarks.append(
-            f"In a formula, {written} is just {code}: a term crossed with itself adds "
-            f"nothing. For the power, write I({code}**{power})."
-        )
+        note = found("vanished-power", written=written, term=code, power=power)
+        self.notes.append(note)
 
 
 def left_call(formula: Any, function: str) -> tuple[str, ast.Call] | None:

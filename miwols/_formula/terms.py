@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import patsy
 
+from miwols._checks import Note
 from miwols._data.sample import Sample
-from miwols._errors import Note
 from miwols._formula.contrasts import MissingLevelContrast
 from miwols._formula.factors import Factor, learn_factor
 from miwols._formula.parse import Expression, Term

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from miwols._checks import Note, found
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._errors import MIWOLSError, count, listing
 from miwols._formula.design import Design
 from miwols._formula.factors import Factor
 from miwols._formula.formulas import Formulas
@@ -148,10 +149,6 @@ def _like(first: Specification, sample: Sample, names: list[str]) -> Specificati
 def _remarks(plan: Plan) -> Iterator[Note]:
     gaps = plan.gaps
     if whole := [name for name in gaps.impute.columns if name not in gaps.names]:
-        yield Note(f"There was nothing to impute in {listing(whole, quote=False)}.")
+        yield found("nothing-to-impute", columns=whole)
     if plan.lacking:
-        yield Note(
-            f"The imputation model lacks {listing(plan.lacking, quote=False)}, which "
-            "cannot be worked out for every value that might be drawn. So imputing may "
-            "weaken it."
-        )
+        yield found("imputation-lacks-term", terms=plan.lacking)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note, found
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError
 from miwols._imputation.chain import Stratum
 from miwols._imputation.impute_settings import Impute
 from miwols._imputation.predictors import Predictors
@@ -201,21 +202,13 @@ def _condition_notes(
             "imputed. Check the condition against the values of its columns."
         )
     if is_unknown.any():
-        yield Note(
-            f"In {count(is_unknown.sum())} it is not known whether {text}, so {name} "
-            "is not imputed there."
+        yield found(
+            "unknown-condition", rows=is_unknown.sum(), condition=text, column=name
         )
 
 
 def _borrowing(name: str, arm: str, is_seen: Array, is_lost: bool) -> Note:
     if not is_seen.any():
-        text = (
-            f"{name!r} is never seen where {arm}, so its imputations there "
-            "assume that the arms are alike in it. They cannot remove its confounding."
-        )
-        return Note(text, warns=True)
-    rows = " with no outcome" if is_lost else ""
-    return Note(
-        f"Too few values of {name} are seen in the rows{rows} where {arm} for "
-        "an imputation model of their own, so one for all arms is used."
-    )
+        return found("never-seen-in-arm", column=name, arm=arm)
+    lost = " with no outcome" if is_lost else ""
+    return found("shared-imputation-model", column=name, arm=arm, lost=lost)

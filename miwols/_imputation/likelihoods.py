@@ -17,6 +17,7 @@ from scipy.special import expit
 from miwols._numerics.arrowhead import inverse_cross, inverse_gram, leverages
 from miwols._numerics.newton import Newton, Step
 from miwols._numerics.risk_sets import Slots
+from miwols._study.outcome import Rate, Time
 from miwols._study.specification import Specification
 from miwols._typing import Array, Matrix
 from miwols._working_models.follow_up import CENSORED, COMPETING, EVENT
@@ -251,13 +252,13 @@ def likelihoods_of(draft: Specification, rows: Array) -> list[Likelihood]:
     """Give the factors of the outcome's likelihood, for the rows at some positions."""
     outcome, groups = draft.outcome, list(draft.treatment.groups.values())
     y, arms = outcome.values[rows], np.argmax(groups, axis=0)[rows]
-    if outcome.times is not None:
+    if isinstance(outcome, Time):
         return _endings(outcome.times.time[rows], outcome.times.status[rows], arms)
     if outcome.family.is_linear:
         return [Measurements(y, arms)]
     if outcome.is_risk:
         return [Logistic(y, arms)]
-    if outcome.exposure is None:
+    if not isinstance(outcome, Rate):
         return [Counts(y, arms, np.ones(len(y)))]
     if outcome.is_binary:
         return _endings(outcome.exposure[rows], np.where(y, EVENT, CENSORED), arms)

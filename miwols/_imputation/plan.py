@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from miwols._errors import Note, listing
+from miwols._checks import found
 from miwols._formula.factors import Factor
 from miwols._formula.terms import DesignColumn
 from miwols._imputation.chain import MOST_SWEEPS, Chain, Target, sweeps_needed
@@ -23,6 +23,7 @@ from miwols._imputation.seen_values import SeenValues, State
 from miwols._imputation.shared_blanks import Pattern
 from miwols._numerics.linalg import take_rows
 from miwols._parallel import run_all
+from miwols._study.outcome import Time
 from miwols._typing import Array
 
 # The events per term that each arm needs for an outcome model of its own.
@@ -56,12 +57,11 @@ class Plan:
         everyone = Pattern.of_all(predictors.has_outcome)
         sweeps = sweeps_needed(targets, predictors.matrix(everyone, "modifiers", True))
         if sweeps > MOST_SWEEPS:
-            text = (
-                f"The imputations of {listing(self.gaps.names)} may not have settled "
-                f"in {MOST_SWEEPS} sweeps: the columns predict each other almost "
-                "perfectly, or are seldom seen together. Impute fewer of them."
+            self.gaps.notes.append(
+                found(
+                    "unsettled-imputation", columns=self.gaps.names, sweeps=MOST_SWEEPS
+                )
             )
-            self.gaps.notes.append(Note(text, warns=True))
         return Chain(targets, min(sweeps, MOST_SWEEPS))
 
     def _target(self, values: SeenValues) -> Target:
@@ -76,7 +76,9 @@ class Plan:
     def compatible(self) -> CompatibleChain | None:
         """None if regressions on the outcome agree with the analysis as they are."""
         targets, draft = self.chain.targets, self.gaps.draft
-        is_linear = draft.outcome.family.is_linear and draft.outcome.times is None
+        is_linear = draft.outcome.family.is_linear and not isinstance(
+            draft.outcome, Time
+        )
         is_plain = not any(map(self._follows, self._products)) and not any(
             target.values.is_curved
             or (target.values.name in draft.blip.data_columns and not target.is_by_arm)

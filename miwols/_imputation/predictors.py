@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
+from miwols._checks import Note
 from miwols._data.sample import Sample
-from miwols._errors import Note
 from miwols._formula.design import Design
 from miwols._formula.layout import build
 from miwols._formula.parse import Expression
@@ -22,7 +22,9 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Block, Coded
 from miwols._numerics.linalg import gram_of, hstack, take_rows
 from miwols._numerics.rank import decompose
+from miwols._study.outcome import Rate, Time
 from miwols._study.specification import Specification
+from miwols._study.times import Times
 from miwols._typing import Array, Matrix
 from miwols._working_models.follow_up import COMPETING, EVENT
 
@@ -82,7 +84,7 @@ class Predictors:
     @cached_property
     def has_outcome(self) -> Array:
         outcome = self.draft.outcome
-        if outcome.seen is None or outcome.times is not None:
+        if outcome.seen is None or isinstance(outcome, Time):
             return np.ones(len(self.order), dtype=bool)
         return outcome.seen[self.order]
 
@@ -152,12 +154,12 @@ class Predictors:
 
     def _of_outcome(self, with_outcome: bool) -> list[Array]:
         """Give the outcome, or else only what is known of it beforehand."""
-        outcome, times = self.draft.outcome, self.draft.outcome.times
-        if times is not None:
-            return _of_times(self.draft) if with_outcome else []
+        outcome = self.draft.outcome
+        if isinstance(outcome, Time):
+            return _of_times(self.draft, outcome.times) if with_outcome else []
         # With one event at most, the time at risk may well end at it.
         has_exposure = with_outcome or not outcome.is_binary
-        columns = [] if outcome.exposure is None else [np.log(outcome.exposure)]
+        columns = [np.log(outcome.exposure)] if isinstance(outcome, Rate) else []
         if with_outcome:
             is_count = not (outcome.family.is_linear or outcome.is_risk)
             scaled = (
@@ -170,10 +172,9 @@ class Predictors:
         return seen + columns if has_exposure else seen
 
 
-def _of_times(draft: Specification) -> list[Array]:
+def _of_times(draft: Specification, times: Times) -> list[Array]:
     """Give each kind of event and its Nelson-Aalen hazard (White and Royston, 2009)."""
-    times, predictors = draft.outcome.times, []
-    assert times is not None
+    predictors = []
     for status in EVENT, COMPETING:
         events, hazard = (times.status == status) * 1.0, np.empty(len(times.time))
         for rows in draft.treatment.groups.values():

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from miwols._checks import Note, found, phrase
 from miwols._data.columns import Column
-from miwols._errors import Note, count
 from miwols._imputation.seen_values import FEWEST_SEEN
 from miwols._typing import Array
 
@@ -81,21 +81,15 @@ def _is_tied(blank: Array, gaps: Array, seen: Array) -> bool:
 def left_out_note(target: Column, other: Column, rows: int, is_term: bool) -> Note:
     """Say that another column does not help, or that it is the target over again."""
     if is_term and _is_derived(other, target):
-        text = (
-            f"{other.name!r} seems to be computed from {target.name!r}, and stays "
-            f"blank where that is imputed. Write it in the formulas as a transform of "
-            f"{target.name!r}, so that it follows each imputation."
-        )
-        return Note(text, warns=True)
-    text = (
-        f"The blanks of {other.name} go with those of {target.name}, so it is left out "
-        f"of the imputation model for {count(rows)}."
+        return found("derived-column", column=target.name, other=other.name)
+    return found(
+        "shared-blanks",
+        column=target.name,
+        other=other.name,
+        rows=rows,
+        indicator=phrase("indicator") if is_term else None,
+        cure=phrase("impute") if is_term else None,
     )
-    if is_term:
-        text += (
-            " It keeps its indicator. If it is missing for the same reason, impute it."
-        )
-    return Note(text)
 
 
 def _is_derived(other: Column, target: Column) -> bool:

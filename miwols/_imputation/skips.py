@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from miwols._checks import Note, found
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._errors import MIWOLSError, listing
 from miwols._formula.constants import Namespace
 from miwols._formula.evaluate import single_column
 from miwols._formula.parse import Expression, Parser
@@ -87,15 +88,13 @@ def skip_notes(target: Column, others: Collection[Column]) -> Iterator[Note]:
     signs = [sign for other in others for sign in _always_blank(target.missing, other)]
     if signs:
         rows, description, opposite = max(signs)
-        name = target.name
-        text = (
-            f"{name!r} is blank in all {count(rows)} where {description}, as when a "
-            "question is skipped. Imputing gives those rows the values of the people "
-            "who were asked. If it did not apply to them, use "
-            f"Impute(where={{{name!r}: {opposite!r}}}). If it did, "
-            f"where={{{name!r}: True}} says so."
+        yield found(
+            "skipped-question",
+            column=target.name,
+            rows=rows,
+            condition=description,
+            opposite=opposite,
         )
-        yield Note(text, warns=True)
 
 
 def _always_blank(blank: Array, other: Column) -> Iterator[tuple[int, str, str]]:

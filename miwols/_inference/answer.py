@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._covariance.estimate import Estimate, fixed_df
 from miwols._covariance.sandwich import plain_sandwich, under
 from miwols._errors import MIWOLSError, check_flag, check_option
-from miwols._estimators.averaging import BLIP, CURVE, DIFFERENCE, Averaging
-from miwols._estimators.means import SCALES
+from miwols._estimators.averaging import BLIP, CURVE, DIFFERENCE, Averaging, Layout
 from miwols._estimators.populations import (
     ALL,
     POPULATIONS,
@@ -21,6 +21,7 @@ from miwols._estimators.populations import (
     Population,
 )
 from miwols._estimators.problem import Solution
+from miwols._estimators.scales import SCALES
 from miwols._inference.estimand import Estimand
 from miwols._inference.fit import Fit
 from miwols._inference.quantities import (
@@ -31,7 +32,7 @@ from miwols._inference.quantities import (
     members_by_arm,
 )
 from miwols._inference.subgroups import Grouping
-from miwols._inference.support import assess, support_of
+from miwols._inference.support import Support, assess, support_of
 from miwols._numerics.influence import Statistic
 from miwols._typing import Array
 
@@ -62,11 +63,14 @@ class Answer:
         return self.grouping.labels
 
     @property
+    def groups(self) -> pd.Index | None:
+        return None if self.grouping is None else self.grouping.labels
+
+    @property
     def effects(self) -> list[Estimate]:
         """Each group's contrasts, as logarithms if they are ratios."""
-        place = self.estimand.place_in(self.averaging)
-        is_log = self.estimand.scale != "difference"
-        return [replace(average[place], is_log=is_log) for average in self._averages]
+        is_log = SCALES[self.estimand.scale].is_log
+        return [replace(a[self._contrasts], is_log=is_log) for a in self._averages]
 
     @property
     def means(self) -> list[Estimate]:
@@ -86,26 +90,26 @@ class Answer:
         """Which groups have nobody from the population."""
         return [bool(np.isnan(average.value[0])) for average in self._averages]
 
-    def support(self, of_means: bool = False) -> Array:
-        """Assess the `effects` or the `means`, with a row of findings for each."""
+    def support(self, of_means: bool = False) -> Support:
+        """Assess the `effects` or the `means`."""
         # Both the warnings and the marks need it, and each group takes a pass.
         if of_means not in self._findings:
             self._findings[of_means] = self._assessed(of_means)
         return self._findings[of_means]
 
     @cached_property
-    def _findings(self) -> dict[bool, Array]:
+    def _findings(self) -> dict[bool, Support]:
         return {}
 
-    def _assessed(self, of_means: bool) -> Array:
-        place = self._means if of_means else self.estimand.place_in(self.averaging)
+    def _assessed(self, of_means: bool) -> Support:
+        place = self._means if of_means else self._contrasts
         population, is_augmented = self.estimand.population, self.averaging.is_augmented
         weighted_to = population if is_augmented else None
         if self.grouping is None:
-            return support_of(self.fit, self.quantity, weighted_to)[place]
+            return support_of(self.fit, self.quantity, weighted_to).part(place)
         chosen = np.eye(len(self._averages[0].value))[:, place]
         first = self.grouping.members[0]
-        return np.vstack(
+        return Support.joined(
             [
                 assess(
                     first, statistic.influence() @ chosen, estimate[place], weighted_to
@@ -127,7 +131,7 @@ class Answer:
     def between_groups(self, tested: int) -> Estimate:
         """Give the first groups' effects, less those of the very first."""
         width = len(self._averages[0].value)
-        effects = np.eye(width)[self.estimand.place_in(self.averaging)]
+        effects = np.eye(width)[self._contrasts]
         gaps = np.kron(np.eye(tested)[1:] - np.eye(tested)[0], effects)
 
         def differences(averages: Statistics, solution: Solution) -> list[Statistic]:
@@ -136,7 +140,9 @@ class Answer:
                 value = np.where(gaps, gaps * stacked.value, 0).sum(axis=1)
             return [stacked.mapped(value, gaps.T)]
 
-        like = Quantity("gaps", first_log=0 if self.effects[0].is_log else None)
+        like = Quantity(
+            "gaps", logarithms=slice(None) if self.effects[0].is_log else None
+        )
         return self.fit.combine(
             [
                 member.estimates(partial(differences, averages), like)[0][1]
@@ -158,18 +164,21 @@ class Answer:
         """Give the answer to an estimand that differs in some fields."""
         return replace(self, estimand=replace(self.estimand, **changes))
 
-    def labelled(
-        self, table: pd.DataFrame, names_population: bool = False
-    ) -> pd.DataFrame:
-        """Say in a table's corner what it compares, and in whom unless that shows."""
+    def heading(self, names_population: bool = False) -> tuple[str, dict[str, Any]]:
+        """Give a table's corner and facts: what it compares, and in whom."""
         estimand = self.estimand
-        self.fit.spec.labelled(table, estimand.scale)
+        corner, attrs = self.fit.spec.heading(estimand.scale)
         is_chosen = self.fit.is_stated or estimand.trim is not None
         is_plain = names_population and estimand.trim is None
         if estimand.treatment.has_several_contrasts or (is_chosen and not is_plain):
-            table.columns.name += f", population: {estimand.label}"
-        if is_chosen:
-            table.attrs["population"] = estimand.title
+            corner += f", population: {estimand.label}"
+        return corner, attrs | {"population": estimand.title} if is_chosen else attrs
+
+    def labelled(
+        self, table: pd.DataFrame, names_population: bool = False
+    ) -> pd.DataFrame:
+        table.columns.name, attrs = self.heading(names_population)
+        table.attrs |= attrs
         return table
 
     def by_contrast(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -199,8 +208,28 @@ class Answer:
         )
 
     @property
+    def covariance_notes(self) -> list[Note]:
+        """What went wrong in measuring these errors, as with replicates that failed."""
+        first = self.fit.members[0]
+        if not first.covariance.refits:
+            return []
+        if self.grouping is None:
+            return first.covariance.notes_on(first.estimate(self.quantity))
+        return first.covariance.notes_on(self._by_member[0][0][1])
+
+    @property
+    def _layout(self) -> Layout:
+        treatment = self.estimand.treatment
+        return self.averaging.layout(len(treatment.levels), len(treatment.contrasts))
+
+    @property
     def _means(self) -> slice:
-        return slice(len(self.estimand.treatment.levels))
+        return self._layout.means
+
+    @property
+    def _contrasts(self) -> slice:
+        start = self._layout.contrasts[self.estimand.scale].start
+        return slice(start, start + len(self.estimand.contrasts))
 
     def _statistics(self) -> list[tuple[Fit, Statistics]]:
         assert self.grouping is not None
@@ -275,10 +304,12 @@ def _choose_averaging(
 ) -> Averaging:
     check_option("scale", scale, SCALES)
     spec, estimator = fit.spec, fit.estimator
-    needs_means |= scale != "difference" or spec.outcome.family.reports_means
-    is_optional = estimator.reports_coefficients and not needs_means
+    is_linear = scale == "difference" and not spec.outcome.family.reports_means
+    is_optional = estimator.reports_coefficients and is_linear
+    needs_means |= not is_linear
     if augment is None:
-        is_augmented = fit.can_augment and (fit.is_stated or not is_optional)
+        is_usual = fit.is_stated or needs_means or not is_optional
+        is_augmented = fit.can_augment and is_usual
     else:
         is_augmented = check_flag("augment", augment)
     averaging = spec.treatment.averaging(needs_means, is_augmented)

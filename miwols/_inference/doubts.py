@@ -1,152 +1,193 @@
-"""What a reader must know about an answer. Tables, tests and summaries share these."""
+"""A fit's answers as named estimates, with all that a reader must know about them."""
 
-import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
+from miwols._checks import Note, Phrase, Subject, about, found, passed, phrase
 from miwols._covariance.estimate import Estimate
-from miwols._errors import Note, listing
 from miwols._estimators.averaging import BLIP
+from miwols._estimators.populations import Population
 from miwols._inference.answer import Answer, headline
+from miwols._inference.balance_check import balance_notes
+from miwols._inference.estimates import (
+    COEFFICIENT,
+    MEAN,
+    Estimates,
+    arm_means,
+    crossed_index,
+    in_group,
+    subjects_of,
+    undefined_ratios,
+)
 from miwols._inference.fit import Fit
 from miwols._inference.positivity import extrapolation_notes
-from miwols._inference.subgroup_checks import lacking_arms, subgroup_doubts
-from miwols._inference.support import is_unsupported, support_notes
+from miwols._inference.separated_rows import separation_in
+from miwols._inference.subgroup_checks import group_phrase, subgroup_notes
+from miwols._inference.support import support_notes
 
 # Estimates on the same side of 0 tell different stories once they differ by this share.
 _MATERIAL = 0.25
-# Warnings that leave the average effect sound, or that its own check repeats.
-_LOCAL = re.compile(
-    r"as redundant|They get no weight|The intervals? for .* cannot be trusted"
-    r"|There is no p-value|rests on a row that|In .* a blip coefficient was infinite"
-)
 
 
-def effect_doubts(answer: Answer, names: Sequence[str] | None = None) -> list[Note]:
-    """Give every doubt about the effects, which `names` may name in order."""
-    contrasts = answer.estimand.contrasts
-    inner = [f" ({c})" for c in contrasts] if len(contrasts) > 1 else [""]
-    names = names or _named(answer, inner)
-    blip_texts = list(_unmodelled(answer)) or list(_unaugmented(answer))
-    return [
-        *_warnings([*_empty(answer), *subgroup_doubts(answer)]),
-        *support_notes(answer.fit, names, answer.support()),
-        *_warnings([*blip_texts, *_undefined(answer)]),
-        *population_doubts(answer),
+def fit_notes(fit: Fit) -> list[Note]:
+    """Give what fitting found, in the models and in the fit's own population."""
+    if fit.weighting.population is None:
+        return list(fit.notes)
+    return [*fit.notes, *population_notes(fit, fit.estimand.population, True)]
+
+
+def study_notes(fit: Fit) -> list[Note]:
+    return [*fit.spec.notes, *fit_notes(fit)]
+
+
+def population_notes(fit: Fit, population: Population, is_weighted: bool) -> list[Note]:
+    """Check a population, and its weights if an estimate rests on them."""
+    notes = [*separation_in(fit, population), *extrapolation_notes(fit, population)]
+    return [*notes, *balance_notes(fit, population)] if is_weighted else notes
+
+
+def coefficients_of(fit: Fit) -> Estimates:
+    """Give the causal coefficients, which were checked when they were fitted."""
+    positions = range(len(fit.param_names))[fit.causal]
+    return Estimates(
+        COEFFICIENT,
+        "coefficient",
+        pd.Index(fit.param_names[fit.causal]),
+        [fit.params[fit.causal]],
+        list(map(fit.coefficient_subject, positions)),
+        told=study_notes(fit),
+    )
+
+
+def means_of(answer: Answer, names: Sequence[Any] | None = None) -> Estimates:
+    """Give each group's mean in each arm. Notes call them by any `names`."""
+    fit, estimand = answer.fit, answer.estimand
+    inner = [phrase("in-arm", level=level) for level in estimand.treatment.levels]
+    names, subjects = names or _named(answer, inner), _subjects(answer, MEAN)
+    notes = [
+        *_group_notes(answer),
+        *support_notes(fit, names, subjects, answer.support(of_means=True)),
+        *_shared_notes(answer),
     ]
+    means = arm_means(
+        estimand,
+        answer.means,
+        answer.groups,
+        notes=notes,
+        told=study_notes(fit),
+        corner=f"population: {estimand.label}",
+    )
+    return replace(means, subjects=subjects)
 
 
-def mean_doubts(answer: Answer) -> list[Note]:
-    """Give every doubt about the arms' means."""
-    inner = [f" in arm {level!r}" for level in answer.estimand.treatment.levels]
-    return [
-        *_warnings([*_empty(answer), *subgroup_doubts(answer)]),
-        *support_notes(
-            answer.fit, _named(answer, inner), answer.support(of_means=True)
-        ),
-        *population_doubts(answer),
+def effects_of(answer: Answer, names: Sequence[Any] | None = None) -> Estimates:
+    """Give each group's contrasts. Notes call them by any `names`."""
+    fit, estimand, groups = answer.fit, answer.estimand, answer.groups
+    index, contrasts = answer.labels, estimand.contrasts
+    if estimand.treatment.has_several_contrasts:
+        index = crossed_index(groups, pd.Index(contrasts, name="contrast"))
+    inner = [
+        phrase("contrast", contrast=c) if contrasts[1:] else None for c in contrasts
     ]
-
-
-def doubted(answer: Answer, of_means: bool = False) -> list[bool]:
-    """Tell, for each of the effects or the means, whether any warning bears on it."""
-    general = population_doubts(answer)
-    if not of_means:
-        general += _warnings([*_unmodelled(answer), *_unaugmented(answer)])
-    lacks_arm, of_groups = lacking_arms(answer), list(subgroup_doubts(answer))
-    general += _warnings([t for t in of_groups if not t.startswith("No rows with")])
-    is_general = any(note.warns for note in general) or has_model_doubts(answer.fit)
-    findings = answer.support(of_means)
-    is_blank = [
-        np.isnan(e.std_err) for e in (answer.means if of_means else answer.effects)
+    names, subjects = names or _named(answer, inner), _subjects(answer, estimand.scale)
+    notes = [
+        *_group_notes(answer),
+        *support_notes(fit, names, subjects, answer.support()),
+        *(list(_unmodelled(answer)) or _unaugmented(answer, subjects)),
+        *undefined_ratios(estimand, answer.effects, names, subjects),
+        *_disagreement(answer),
+        *_shared_notes(answer),
     ]
-    is_lacking = np.repeat(lacks_arm, len(findings) // len(lacks_arm))
-    each = is_unsupported(answer.fit, findings) | np.concatenate(is_blank) | is_lacking
-    return (each | is_general).tolist()
+    corner, attrs = answer.heading(names_population=groups is None)
+    return Estimates(
+        estimand.scale,
+        estimand.effect_name,
+        index,
+        answer.effects,
+        subjects,
+        notes,
+        study_notes(fit),
+        groups,
+        corner,
+        {"grouped": groups is not None, **attrs},
+    )
 
 
-def has_model_doubts(fit: Fit) -> bool:
-    """Tell whether a warning about the data or the models bears on every estimate."""
-    notes = {*fit.spec.notes, *fit.notes} - set(fit.spec.selection.notes)
-    return any(note.warns and not _LOCAL.search(note.text) for note in notes)
+def _subjects(answer: Answer, measure: str) -> list[Subject]:
+    fit, estimand = answer.fit, answer.estimand
+    weighted_to = fit.estimator.weighting.population
+    if answer.averaging.is_augmented:
+        weighted_to = estimand.population
+    shared = fit.subject(weighted_to)
+    return [shared | own for own in subjects_of(estimand, measure, answer.groups)]
 
 
-def population_doubts(answer: Answer) -> list[Note]:
-    """Give the doubts that hold for anything estimated in this population."""
-    return [
-        *_warnings([*_at_bound(answer), *_disagreement(answer), *_diluted(answer)]),
-        *extrapolation_notes(answer.fit, answer.estimand.population),
-    ]
-
-
-def why_undefined(ratio: Estimate) -> str | None:
-    """Say why a ratio has no interval, or has one that leaves something out."""
-    if not ratio.is_log:
-        return None
-    if not np.isfinite(ratio.value).all():
-        return (
-            "has no interval, since an arm's mean is estimated at or past its bound, "
-            "as with no events"
-        )
-    if ratio.draws is not None and (
-        lost := (~np.isfinite(ratio.draws)).any(axis=1).sum()
-    ):
-        return (
-            f"could not be formed in {lost:,} bootstrap replicates, as with no events "
-            "in an arm, so its interval is too short"
-        )
-    return None
-
-
-def _warnings(texts: Iterator[str] | Sequence[str]) -> list[Note]:
-    return [Note(text, warns=True) for text in texts]
-
-
-def _named(answer: Answer, inner: Sequence[str]) -> list[str]:
+def _named(answer: Answer, inner: Sequence[Phrase | None]) -> list[Phrase]:
     labels = answer.labels
-    prefix = f"{labels.name} = " if labels.name else ""
-    return [f"{prefix}{label!r}{suffix}" for label in labels for suffix in inner]
+    groups = (
+        group_phrase(labels, i) if labels.name else phrase("level", level=label)
+        for i, label in enumerate(labels)
+    )
+    return [phrase("estimate", group=g, contrast=c) for g in groups for c in inner]
 
 
-def _empty(answer: Answer) -> Iterator[str]:
-    if len(empty := answer.labels[answer.is_empty]):
-        who = answer.estimand.population.name
-        yield f"The group {listing(empty)} has no {who} rows: its average is NaN."
+def _group_notes(answer: Answer) -> Iterator[Note]:
+    if any(is_empty := answer.is_empty):
+        finding = phrase(
+            "nobody",
+            groups=answer.labels[is_empty],
+            population=answer.estimand.population.name,
+        )
+        subjects = (
+            in_group(answer.groups, i) for i in np.flatnonzero(is_empty).tolist()
+        )
+        yield found("empty-group", *subjects, finding=finding)
+    if (grouping := answer.grouping) is not None:
+        yield from grouping.notes
+        yield from subgroup_notes(answer)
+        if grouping.is_diluted:
+            columns = list(filter(None, grouping.names)) or phrase("these")
+            yield found("groups-not-imputed", columns=columns)
 
 
-def _at_bound(answer: Answer) -> Iterator[str]:
+def _shared_notes(answer: Answer) -> list[Note]:
+    """Give the notes that hold for the means and their contrasts alike."""
+    fit, population = answer.fit, answer.estimand.population
+    return [
+        *_at_bound(answer),
+        *answer.covariance_notes,
+        *population_notes(fit, population, answer.averaging.is_augmented),
+    ]
+
+
+def _at_bound(answer: Answer) -> Iterator[Note]:
     """Tell of a risk that a linear model put outside its range."""
     family = answer.estimand.outcome.family
     if not (family.is_linear and family.reports_means):
         return
-    if any(
-        (np.isin(m.value, family.bounds) & (m.std_err > 1e-9)).any()
-        for m in answer.means
-    ):
-        yield (
-            "An arm's risk was estimated outside 0 to 1, and is held at that bound. It "
-            "rests on too few events or on large weights, so its interval cannot be "
-            "trusted. Use fewer terms, larger groups or estimand='ATO'."
-        )
-
-
-def _undefined(answer: Answer) -> Iterator[str]:
-    each = zip(answer.labels, answer.effects, answer.is_empty, strict=True)
-    for label, effects, is_empty in each:
-        if (cause := why_undefined(effects)) and not is_empty:
-            yield f"The ratio for {label!r} {cause}. Use scale='difference'."
+    population = about(population=answer.estimand.population.name)
+    for i, means in enumerate(answer.means):
+        is_held = np.isin(means.value, family.bounds) & (means.std_err > 1e-9)
+        for arm in np.flatnonzero(is_held).tolist():
+            yield found(
+                "risk-out-of-range",
+                population | about(arms=[arm]) | in_group(answer.groups, i),
+                finding=phrase("held"),
+                cure=phrase("fewer-terms"),
+            )
 
 
 def lacks_groups(answer: Answer) -> bool:
     """Tell if groups' effects come from a blip without them, by name or by value."""
     if answer.grouping is None or answer.averaging.is_augmented:
         return False
-    codes = answer.grouping.codes[0]
-    return bool(_absent(answer) and codes.any()) and not answer.fit.spec.blip.spans(
-        codes
-    )
+    codes, blip = answer.grouping.codes[0], answer.fit.spec.blip
+    return bool(_absent(answer) and codes.any()) and not blip.spans(codes)
 
 
 def _absent(answer: Answer) -> list[str | None]:
@@ -155,29 +196,16 @@ def _absent(answer: Answer) -> list[str | None]:
     return [name for name in names if name not in answer.fit.spec.blip.data_columns]
 
 
-def _unmodelled(answer: Answer) -> Iterator[str]:
+def _unmodelled(answer: Answer) -> Iterator[Note]:
     if lacks_groups(answer):
-        cure = "use augment=True or " if answer.fit.can_augment else ""
-        lacking = listing(filter(None, _absent(answer))) or "these groups"
-        yield (
-            f"The blip has no term for {lacking}, so the groups differ only through "
-            "the modifiers that it does have. To estimate each group's own effect, "
-            f"{cure}add the grouping to blip=."
+        yield found(
+            "groups-not-in-blip",
+            columns=list(filter(None, _absent(answer))) or phrase("these"),
+            augment="use augment=True or " if answer.fit.can_augment else "",
         )
 
 
-def _diluted(answer: Answer) -> Iterator[str]:
-    if answer.grouping is not None and answer.grouping.is_diluted:
-        groups = listing(filter(None, answer.grouping.names)) or "these groups"
-        yield (
-            f"The imputation model has no effect for each level of {groups}, so the "
-            "groups' effects are drawn towards each other. It cannot be run again "
-            "here, as after loading or with many small groups. Add the grouping to "
-            "blip=, and fit again."
-        )
-
-
-def _unaugmented(answer: Answer) -> Iterator[str]:
+def _unaugmented(answer: Answer, subjects: Sequence[Subject]) -> Iterator[Note]:
     """Tell if the average of the blip is far from its augmented form."""
     is_doubted = answer.averaging is BLIP and answer.has_default_averaging
     if not (is_doubted and answer.fit.can_augment):
@@ -190,20 +218,14 @@ def _unaugmented(answer: Answer) -> Iterator[str]:
     if len(contrasts) > 1:
         is_grouped = answer.grouping is not None
         labels = [(g, c) if is_grouped else c for g in labels for c in contrasts]
-    far = [
-        f"{labels[i]!r} is {values[i]:.4g}, against {values[i] + gaps[i]:.4g}"
-        for i in np.flatnonzero(is_far)
-    ]
-    if far:
-        yield (
-            f"The average for {listing(far, 3, quote=False)} when augmented. The "
-            "effect may vary in a way that the blip misses, so that this is not "
-            "the effect in those rows. Use augment=True, or add modifiers to "
-            "blip=; augment=False keeps this estimate without the warning."
-        )
+    yield passed("blip-misses")
+    for i in np.flatnonzero(is_far).tolist():
+        value, augmented = values[i], values[i] + gaps[i]
+        far = phrase("against", label=labels[i], value=value, augmented=augmented)
+        yield found("blip-misses", subjects[i], estimates=[far])
 
 
-def _disagreement(answer: Answer) -> Iterator[str]:
+def _disagreement(answer: Answer) -> Iterator[Note]:
     """Tell if the default population's effect reads otherwise than the summary's."""
     fit, asked = answer.fit, answer.estimand.population
     summary = headline(fit)
@@ -222,14 +244,16 @@ def _disagreement(answer: Answer) -> Iterator[str]:
     i, contrasts = int(differs.argmax()), summary.estimand.contrasts
     effect = summary.estimand.effect_name
     effect += f" for {contrasts[i]}" if len(contrasts) > 1 else ""
-    cure = f"Choose here with over={reported.name!r} or over={asked.name!r}"
-    if not fit.is_stage:
-        options = (f"estimand={p.acronym!r}" for p in (reported, asked) if p.acronym)
-        cure += f", or once for every result by giving the model {' or '.join(options)}"
-    yield (
-        f"The answer depends on the population. The {effect} is {_text(first, i)} in "
-        f"the {reported.name} population, which summary() reports, but "
-        f"{_text(second, i)} in {asked.title}, which is this call's default. {cure}."
+    options = (f"estimand={p.acronym!r}" for p in (reported, asked) if p.acronym)
+    yield found(
+        "population-matters",
+        effect=effect,
+        first=_interval(first, i),
+        reported=reported.name,
+        second=_interval(second, i),
+        asked=asked.title,
+        name=asked.name,
+        once=None if fit.is_stage else phrase("once", options=" or ".join(options)),
     )
 
 
@@ -251,6 +275,6 @@ def _are_read_differently(first: Estimate, second: Estimate) -> np.ndarray:
     return differs & ((first.value * second.value < 0) | ~is_chance)
 
 
-def _text(estimate: Estimate, i: int) -> str:
+def _interval(estimate: Estimate, i: int) -> Phrase:
     value, _, lower, upper, _ = estimate.columns(0.05)[i]
-    return f"{value:.4g} (95% interval {lower:.4g} to {upper:.4g})"
+    return phrase("interval", value=value, lower=lower, upper=upper)

@@ -1,15 +1,14 @@
 """Several fits of one study that are reported as one."""
 
 import abc
-import re
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NoReturn
 
+from miwols._checks import Note, Severity, phrase
+from miwols._checks.speaking import cause_of, joined
 from miwols._covariance.estimate import Estimate
-from miwols._errors import Note
 from miwols._inference.fit import Fit
 from miwols._inference.quantities import Quantity
 from miwols._typing import Array
@@ -51,14 +50,19 @@ class Ensemble(Fit, abc.ABC):
 
 
 def merged(fits: Sequence[Fit], noun: str) -> list[Note]:
-    """Give once the notes that differ between fits only in their numbers."""
-    alike: dict[str, list[tuple[int, Note]]] = defaultdict(list)
+    """Give each cause once. What under half of the fits found is only a note."""
+    alike: dict[Hashable, dict[int, list[Note]]] = {}
     for i, fit in enumerate(fits):
         for note in fit.notes:
-            alike[re.sub(r"\b[\d,.]+\b( rows?)?", "", note.text)].append((i, note))
+            alike.setdefault(cause_of(note), {}).setdefault(i, []).append(note)
     notes = []
     for copies in alike.values():
-        note, times = copies[0][1], len(dict(copies))
-        prefix = f"In {times} of {len(fits)} {noun}: " if times < len(fits) else ""
-        notes.append(replace(note, text=prefix + note.text))
+        note = joined([note for of_fit in copies.values() for note in of_fit])
+        if len(copies) < len(fits) and note.severity is not Severity.OK:
+            share = phrase("members", times=len(copies), total=len(fits), noun=noun)
+            note = note.having(members=share)
+            # An earlier release's notes keep their marks.
+            if 2 * len(copies) < len(fits) and note.wording is None:
+                note = note.at_most(Severity.NOTE)
+        notes.append(note)
     return notes

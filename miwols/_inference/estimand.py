@@ -1,10 +1,11 @@
 """The question that a study asks: which arm against which, on what, when, in whom."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from miwols._estimators.averaging import Averaging
 from miwols._estimators.populations import ALL, Population
+from miwols._estimators.scales import pairs
 from miwols._labels import Labels
 from miwols._study.outcome import Outcome
 from miwols._study.treatment import Names, Treatment
@@ -14,7 +15,13 @@ class Comparison(Protocol):
     """What is compared: a treatment's arms or doses, or strategies over time."""
 
     @property
+    def name(self) -> str: ...
+
+    @property
     def levels(self) -> tuple[Any, ...]: ...
+    @property
+    def arm_names(self) -> list[str]: ...
+
     @property
     def contrasts(self) -> list[str]: ...
     @property
@@ -23,6 +30,44 @@ class Comparison(Protocol):
     def has_several_contrasts(self) -> bool: ...
     def in_words(self, names: Names) -> str: ...
     def describe(self, template: str, names: Names) -> str: ...
+
+
+@dataclass(frozen=True)
+class NamedArms:
+    """Arms with only names, the reference first. `name` says what each is."""
+
+    name: str
+    levels: tuple[str, ...]
+
+    @property
+    def arm_names(self) -> list[str]:
+        return list(self.levels)
+
+    @property
+    def contrasts(self) -> list[str]:
+        names = self.levels
+        return [f"{names[b]} vs {names[a]}" for a, b in pairs(len(names))]
+
+    @property
+    def main_contrasts(self) -> list[str]:
+        return self.contrasts[: len(self.levels) - 1]
+
+    @property
+    def has_several_contrasts(self) -> bool:
+        return len(self.levels) > 2
+
+    def in_words(self, names: Names) -> str:
+        first, *others = (repr(names(level)) for level in self.levels)
+        if not others:
+            return f"the {self.name} {first}"
+        if len(others) == 1:
+            return f"the {self.name} {others[0]}, compared with {first},"
+        plural = re.sub("y$", "ie", self.name) + "s"
+        listed = f"{', '.join(others[:-1])} and {others[-1]}"
+        return f"the {plural} {listed}, each compared with {first},"
+
+    def describe(self, template: str, names: Names) -> str:
+        return template
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +90,6 @@ class Question:
     def contrasts(self) -> list[str]:
         treatment = self.treatment
         return treatment.contrasts if self.every_pair else treatment.main_contrasts
-
-    def place_in(self, averaging: Averaging) -> slice:
-        """Find the contrasts among the numbers that an averaging gives."""
-        sizes = len(self.treatment.levels), len(self.treatment.contrasts)
-        start = averaging.start_of(self.scale, *sizes)
-        return slice(start, start + len(self.contrasts))
 
     @property
     def effect_name(self) -> str:
@@ -96,9 +135,6 @@ class Question:
             f"the effect of {self.treatment.in_words(names)} on "
             f"{self.outcome.in_words(names)}, in {self.people(names)}"
         )
-
-    def sentence(self, names: Labels) -> str:
-        return f"This analysis estimates {self.in_words(names)}."
 
 
 @dataclass(frozen=True, eq=False)

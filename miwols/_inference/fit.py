@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from miwols._checks import Note, Subject, about
 from miwols._covariance.bootstrap import SideBySide
 from miwols._covariance.covariance import Covariance, Replicate
 from miwols._covariance.estimate import Estimate
-from miwols._errors import NoRowsError, Note, emit
+from miwols._errors import NoRowsError
 from miwols._estimators.averaging import BLIP, CURVE, DIFFERENCE, Averaging
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.populations import ALL, Population
@@ -19,6 +20,7 @@ from miwols._estimators.problem import Solution
 from miwols._estimators.replicates import Replicates, Resampler
 from miwols._estimators.weightings import Weighting, weighting_for
 from miwols._inference.estimand import Estimand
+from miwols._inference.estimates import COEFFICIENT
 from miwols._inference.quantities import (
     OUTCOME_MODEL,
     PRECISION,
@@ -34,6 +36,9 @@ from miwols._numerics.wide import full
 from miwols._study.specification import Specification
 from miwols._typing import Array, Matrix
 
+# Every estimate but a hazard ratio, which has neither that model nor one of censoring.
+ON_OUTCOME_MODEL = about(model="outcome")
+
 
 @dataclass(eq=False)
 class Fit:
@@ -41,6 +46,7 @@ class Fit:
     Quantities that are worked out when first asked for, and then kept by name.
 
     Results without rows live on what was kept, and have `degrees` of freedom for it.
+    The `notes` came from fitting, and the `kept_notes` from later checks.
     A regime's stage has a `refit` that solves the later stages too, and may have
     `extras`, further quantities to estimate with the parameters.
     """
@@ -52,6 +58,7 @@ class Fit:
     roots_or_draws: dict[str, Matrix] = field(default_factory=dict)
     degrees: dict[str, Array] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
+    kept_notes: dict[str, tuple[Note, ...]] = field(default_factory=dict)
     is_stage: bool = False
     refit: Callable[[Array], Solution] | None = None
     extras: Sequence[Quantity] = ()
@@ -121,6 +128,21 @@ class Fit:
         is_augmented = self.can_augment and (self.is_stated or not is_blip)
         return self.spec.treatment.averaging(needs_means, is_augmented)
 
+    def subject(self, weighted_to: Population | None) -> Subject:
+        """Describe the estimates that rest on the outcome model and on some weights."""
+        return ON_OUTCOME_MODEL | about(weights=weighted_to and weighted_to.name)
+
+    @property
+    def model_subject(self) -> Subject:
+        """What all of the estimator's own coefficients have in common."""
+        weighting = self.estimator.weighting
+        return self.subject(weighting.population) | about(
+            population=weighting.target.name
+        )
+
+    def coefficient_subject(self, position: int) -> Subject:
+        return self.model_subject | about(measure=COEFFICIENT, position=position)
+
     # The quantities.
 
     @property
@@ -135,11 +157,7 @@ class Fit:
         self, population: Population, averaging: Averaging | None = None
     ) -> Quantity:
         averaging, treatment = averaging or self.averaging, self.spec.treatment
-        kind = "default" if averaging is self.averaging else averaging.name
-        first_log = None
-        if averaging.has_means:
-            sizes = len(treatment.levels), len(treatment.contrasts)
-            first_log = averaging.start_of("ratio", *sizes)
+        layout = averaging.layout(len(treatment.levels), len(treatment.contrasts))
         weighting, of_replicates = self.weighting_of(population), None
         if (
             averaging in (BLIP, DIFFERENCE)
@@ -150,7 +168,8 @@ class Fit:
                 "difference", weighting, averaging.is_augmented
             )
         compute = partial(averaging.function, weighting=weighting)
-        return Quantity(f"{kind} {population.name}", compute, first_log, of_replicates)
+        name = f"{averaging.name} {population.name}"
+        return Quantity(name, compute, layout.logarithms, of_replicates)
 
     @property
     def model_quantities(self) -> list[Quantity]:
@@ -253,16 +272,15 @@ class Fit:
             floor[-len(of_blip) :] = np.multiply(of_blip, unit)
         elif self.spec.treatment.unit_label:  # These are not in the outcome's units.
             floor[:] = 0
-        elif like.first_log is not None:
-            floor[like.first_log :] = ROUNDING
+        elif like.logarithms is not None:
+            floor[like.logarithms] = ROUNDING
         estimate = self.covariance.estimate(statistic, array, self.spec.shape)
         return replace(estimate, floor=floor)
 
     def _further(
         self, statistics: Statistics, quantities: Sequence[Quantity] = ()
     ) -> list[tuple[Statistic, Array]]:
-        values, arrays, done = self._with_errors(statistics, quantities)
-        emit(note for note in done.notes if note not in self.covariance.notes)
+        values, arrays, _ = self._with_errors(statistics, quantities)
         return list(zip(values, arrays, strict=True))
 
     def _with_errors(

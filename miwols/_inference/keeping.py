@@ -5,6 +5,7 @@ from itertools import product
 from miwols._covariance.estimate import Estimate
 from miwols._estimators.averaging import AVERAGINGS, BLIP, MODELLED_MEANS
 from miwols._inference.answer import augmentation
+from miwols._inference.balance_check import balance_notes
 from miwols._inference.fit import Fit
 from miwols._inference.positivity import has_positivity_check, unmatched_shares
 from miwols._inference.quantities import BLIP_VARIATION, members_by_arm
@@ -36,3 +37,9 @@ def lasting_estimates(fit: Fit) -> dict[str, Estimate]:
         if fit.averaging is BLIP and fit.can_augment:
             augmentation(fit, population)
     return kept
+
+
+def keep_balance(fit: Fit) -> None:
+    """Check the weights of every population, for all the members together."""
+    for population in fit.populations:
+        balance_notes(fit, population)

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from miwols._checks import Note, found, passed
 from miwols._covariance.estimate import Estimate, root_of
-from miwols._errors import Note, listing
 from miwols._inference.ensemble import Ensemble, merged
 from miwols._inference.fit import Fit
 from miwols._numerics.linalg import generalised_inverse
@@ -15,7 +15,8 @@ from miwols._numerics.stack import stacked
 from miwols._typing import Array
 
 # The Monte Carlo error, as a share of the standard error, for a note and a warning.
-_ENOUGH, _TOO_FEW = 0.1, 0.15
+# At the second, one seed in twenty moves the estimate by half its standard error.
+_ENOUGH, _TOO_FEW = 0.1, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,15 +134,18 @@ class PooledFit(Ensemble):
         assert isinstance(causal, Pooled)
         ratios = np.nan_to_num(np.sqrt(causal.share / (m + 1)))
         if ratios.max() <= _ENOUGH:
-            return []
+            return [passed("few-imputations")]
         names = np.array(self.param_names[self.causal])[ratios > _ENOUGH]
         wanted = 10 * int(np.ceil((m + 1) * (ratios.max() / _ENOUGH) ** 2 / 10) + 1)
-        text = (
-            f"More imputations are needed for {listing(names, quote=False)}: with {m}, "
-            f"another seed moves an estimate by about {ratios.max():.0%} of its "
-            f"standard error. For under {_ENOUGH:.0%}, use about m={wanted}."
+        note = found(
+            "few-imputations",
+            matters=bool(ratios.max() > _TOO_FEW),
+            estimates=names,
+            m=m,
+            share=ratios.max(),
+            wanted=wanted,
         )
-        return [Note(text, warns=bool(ratios.max() > _TOO_FEW))]
+        return [note]
 
 
 def pooled_chi2(statistics: Array, df: float) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from miwols._errors import Note
+from miwols._checks import Note, Phrase, Subject, about, found, passed, phrase
 from miwols._estimators.populations import Population
 from miwols._estimators.problem import Solution
 from miwols._estimators.weightings import Weighting
@@ -53,40 +53,38 @@ def has_positivity_check(fit: Fit, population: Population) -> bool:
     return fit.can_augment and not population.follows_propensity
 
 
+def in_population(population: Population) -> tuple[Subject, Subject]:
+    """Pick out the estimates for a population, and those that use its weights."""
+    return about(population=population.name), about(weights=population.name)
+
+
 def extrapolation_notes(fit: Fit, population: Population) -> list[Note]:
     if not has_positivity_check(fit, population):
         return []
-    if population is fit.estimand.population and _is_told(fit):
+    if not fit.has(quantity := unmatched_shares(fit.weighting_of(population))):
         return []
-    quantity = unmatched_shares(fit.weighting_of(population))
-    first = fit.members[0]
-    if (
-        not fit.has(quantity)
-        or (shares := first.value(quantity)).max() < _MOST_UNMATCHED
-    ):
-        return []
-    arm = fit.spec.treatment.arm_names[shares.argmax()]
-    text = (
-        f"Overlap is poor: {shares.max():.0%} of {population.title} had little chance "
-        f"of {arm}, and have almost no counterparts in that arm. So an estimate for "
-        f"{population.title} ({population.acronym}) is an extrapolation, and may be "
-        f"far off. {overlap_cure(fit)}"
+    if (shares := fit.value(quantity)).max() < _MOST_UNMATCHED:
+        return [passed("poor-overlap")]
+    finding = phrase(
+        "unmatched",
+        population=population.title,
+        acronym=population.acronym,
+        arm=fit.spec.treatment.arm_names[shares.argmax()],
     )
-    return [Note(text, warns=True)]
+    note = found(
+        "poor-overlap",
+        *in_population(population),
+        finding=finding,
+        share=shares.max(),
+        cure=overlap_cure(fit),
+    )
+    return [note]
 
 
-def _is_told(fit: Fit) -> bool:
-    """Tell whether a warning about the fit already says that positivity fails."""
-    notes = *fit.spec.notes, *fit.notes
-    return any(note.warns and "Positivity " in note.text for note in notes)
-
-
-def overlap_cure(fit: Fit) -> str:
+def overlap_cure(fit: Fit) -> Phrase:
     """Say what to do about poor overlap, among the things that this fit takes."""
     spec, either = fit.spec, fit.spec.treatment.either
-    ask = f"Ask about the overlap population, who could be in {either} arm, with"
     if fit.is_stage:
-        return f"{ask} weighting='abs' and over='overlap'."
+        return phrase("ask-overlap-of-stage", either=either)
     can_trim = spec.learned is None and spec.selection.imputed is None
-    other = "trim=" if can_trim else "subset="
-    return f"{ask} estimand='ATO'; or leave the others out with {other}."
+    return phrase("ask-overlap", either=either, option="trim" if can_trim else "subset")

@@ -39,13 +39,13 @@ class Quantity:
     """
     How to `compute` a statistic, and the `name` under which saved files keep it.
 
-    Its values from `first_log` on are logarithms, and so have no unit. With
+    Those of its values that are `logarithms` have no unit. With
     `of_replicates`, a bootstrap can work it out for many replicates at once.
     """
 
     name: str
     compute: Callable[[Solution], Statistic] = _without_rows
-    first_log: int | None = None
+    logarithms: slice | None = None
     of_replicates: Callable[[Replicates], Array] | None = None
 
 

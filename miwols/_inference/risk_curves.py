@@ -5,9 +5,11 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from scipy.special import expit, logit
+import pandas as pd
 
-from miwols._errors import MIWOLSError, warn
+from miwols._checks import Note, about, found, phrase
+from miwols._covariance.estimate import ESTIMATE_COLUMNS
+from miwols._errors import MIWOLSError
 from miwols._estimators.averaging import MEANS
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.means import arm_means
@@ -15,6 +17,7 @@ from miwols._estimators.populations import Population
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.weightings import Weighting
 from miwols._frequencies import Frequencies
+from miwols._inference.estimates import risk_limits
 from miwols._inference.fit import Fit
 from miwols._numerics.families import LINEAR
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
@@ -39,8 +42,10 @@ def default_times(times: Times, frequencies: Frequencies) -> tuple[Array, bool]:
     return np.unique(np.append(events, [0, times.horizon])), is_every
 
 
-def risk_table(fit: Fit, times: Array, population: Population, alpha: float) -> Array:
-    """Give ESTIMATE_COLUMNS for the risk, by time and then by arm."""
+def risk_table(
+    fit: Fit, times: Array, population: Population, alpha: float
+) -> tuple[Array, list[Note]]:
+    """Give ESTIMATE_COLUMNS for the risk by time and then by arm, and any notes."""
     points, position = np.unique(times, return_inverse=True)
     follow_up, like = fit.spec.problem.censoring, fit.average(population, MEANS)
     assert isinstance(follow_up, FollowUp)
@@ -53,15 +58,37 @@ def risk_table(fit: Fit, times: Array, population: Population, alpha: float) -> 
             rows.append(fit.combine([estimate for _, estimate in each]).columns(alpha))
     raw, std_err, _, upper, p_value = np.moveaxis(np.array(rows), -1, 0)
     risk = np.clip(np.apply_along_axis(_rising, 0, raw), 0, 1)
+    if fit.spec.outcome.is_cumulative_risk and follow_up.horizon in points:
+        # The risk by the horizon is in other tables, so the curve keeps to it.
+        final = np.clip(raw[points == follow_up.horizon], 0, 1)
+        since = (points - follow_up.horizon)[:, None]
+        risk = np.clip(
+            risk, np.where(since < 0, 0, final), np.where(since > 0, 1, final)
+        )
+    notes = []
     if (moved := np.abs(risk - raw).max()) > _NOTICEABLE:
-        warn(
-            "A curve turned back or was not between 0 and 1, so it was moved by up to "
-            f"{moved:.2f}. It rests on a few rows with large weights, as under poor "
-            "overlap or heavy censoring, and cannot be trusted. See overlap(), and "
-            "try estimand='ATO' or earlier times."
+        finding, subject = (
+            phrase("moved", moved=moved),
+            about(population=population.name),
+        )
+        notes.append(
+            found("curve-turns-back", subject, finding=finding, cure=phrase("earlier"))
         )
     columns = risk, std_err, *risk_limits(risk, upper - raw), p_value
-    return np.stack(columns, axis=-1)[position].reshape(-1, len(columns))
+    return np.stack(columns, axis=-1)[position].reshape(-1, len(columns)), notes
+
+
+def curve_frame(
+    risks: Array, index: pd.Index, at_risk: Array, is_survival: bool
+) -> pd.DataFrame:
+    """Lay out a curve of risks, or its complement. No point of it is a hypothesis."""
+    table = pd.DataFrame(risks, index, ESTIMATE_COLUMNS).assign(
+        p_value=np.nan, at_risk=at_risk
+    )
+    if not is_survival:
+        return table
+    lower, upper = 1 - table["ci_upper"], 1 - table["ci_lower"]
+    return table.assign(estimate=1 - table["estimate"], ci_lower=lower, ci_upper=upper)
 
 
 def _rising(values: Array) -> Array:
@@ -72,16 +99,6 @@ def _rising(values: Array) -> Array:
         while len(blocks) > 1 and np.mean(blocks[-2]) > np.mean(blocks[-1]):
             blocks[-2:] = [blocks[-2] + blocks[-1]]
     return np.repeat([np.mean(block) for block in blocks], list(map(len, blocks)))
-
-
-def risk_limits(risk: Array, margin: Array) -> Array:
-    """Form intervals on the logit scale, so that they stay between 0 and 1."""
-    limits = np.clip([risk - margin, risk + margin], 0, 1)
-    # Next to a bound, the logit would stretch an interval over the whole range.
-    inside = np.minimum(risk, 1 - risk) > margin / 4
-    margin = margin[inside] / (risk * (1 - risk))[inside]
-    limits[:, inside] = expit(logit(risk[inside]) + np.outer([-1, 1], margin))
-    return limits
 
 
 class _StandIn:

@@ -1,12 +1,15 @@
 """Whether each subgroup has its own comparison, and weights that balance it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
-from miwols._errors import listing
+from miwols._checks import Note, Phrase, found, phrase
 from miwols._inference.answer import Answer
+from miwols._inference.estimates import in_group
 from miwols._inference.subgroups import Grouping
 from miwols._typing import Array
 
@@ -14,40 +17,28 @@ from miwols._typing import Array
 _MATERIAL, _CHANCE = 0.1, 1e-3
 
 
-def subgroup_doubts(answer: Answer) -> Iterator[str]:
+def subgroup_notes(answer: Answer) -> Iterator[Note]:
     grouping = answer.grouping
     if grouping is None or not answer.estimand.treatment.levels or answer.is_by_arm:
         return
     if grouping.arms is not None or answer.estimand.treatment.name in grouping.names:
         if answer.averaging.is_augmented:
-            cure = "drop by= and use over='treated' or over='untreated'"
-            if answer.estimand.treatment.has_several_contrasts:
-                cure = "fit again with estimand='ATT', and name that arm in treated="
-            yield (
-                "by= has the treatment itself, so no group has another arm to compare "
-                "with, and these estimates are not doubly robust. For the effect in "
-                f"those who got an arm, {cure}."
-            )
+            is_several = answer.estimand.treatment.has_several_contrasts
+            cure = phrase("att" if is_several else "over")
+            yield found("grouped-by-treatment", cure=cure)
         return
     lacks_arm = _counts(grouping) == 0
     is_told = np.array(answer.is_empty)
     for arm, name in enumerate(answer.estimand.treatment.arm_names):
-        if (lacking := lacks_arm[:, arm] & ~is_told).any():
-            yield (
-                f"No rows with {name} have an outcome in {_named(grouping, lacking)}, "
-                "so there is no comparison there. The estimate is an extrapolation "
-                "from the other groups, and its interval cannot be trusted. Merge "
-                "groups, or leave that one out."
+        if len(lacking := np.flatnonzero(lacks_arm[:, arm] & ~is_told)):
+            yield found(
+                "no-comparison",
+                *(in_group(grouping.labels, i) for i in lacking.tolist()),
+                arm=name,
+                groups=group_phrase(grouping.labels, lacking),
             )
     if answer.averaging.is_augmented:
         yield from _unbalanced(grouping, ~is_told & ~lacks_arm.any(axis=1))
-
-
-def lacking_arms(answer: Answer) -> Array:
-    """Mark the groups that have no outcome in some arm."""
-    if answer.grouping is None or answer.is_by_arm:
-        return np.zeros(len(answer.labels), dtype=bool)
-    return (_counts(answer.grouping) == 0).any(axis=1)
 
 
 def _counts(grouping: Grouping) -> Array:
@@ -58,7 +49,7 @@ def _counts(grouping: Grouping) -> Array:
     return np.column_stack([np.bincount(codes[seen & a], None, groups) for a in arms])
 
 
-def _unbalanced(grouping: Grouping, is_wanted: Array) -> Iterator[str]:
+def _unbalanced(grouping: Grouping, is_wanted: Array) -> Iterator[Note]:
     """Tell if an arm is commoner in some group than the treatment model has it."""
     spec, codes = grouping.members[0].spec, grouping.codes[0]
     model, size = spec.problem.arm_model, len(grouping.labels)
@@ -78,19 +69,18 @@ def _unbalanced(grouping: Grouping, is_wanted: Array) -> Iterator[str]:
         is_off = (gap > _MATERIAL * expected) & (gap > limit * np.sqrt(variance))
         if (is_off := is_off & is_wanted).any():
             i = np.flatnonzero(is_off)[0]
-            names = listing(filter(None, grouping.names)) or "The grouping"
-            group = _named(grouping, np.arange(size) == i)
-            yield (
-                f"{names} predicts the treatment, and the treatment model lacks it: in "
-                f"{group}, {seen[i] / total[i]:.0%} have "
-                f"{spec.treatment.arm_names[arm]}, where the model expects "
-                f"{expected[i] / total[i]:.0%}. So the groups' estimates are not "
-                "doubly robust. Add the grouping to the formula in treatment=."
+            yield found(
+                "group-predicts-treatment",
+                columns=list(filter(None, grouping.names)) or phrase("grouping"),
+                group=group_phrase(grouping.labels, i),
+                arm=spec.treatment.arm_names[arm],
+                seen=seen[i] / total[i],
+                expected=expected[i] / total[i],
             )
             return
 
 
-def _named(grouping: Grouping, chosen: Array) -> str:
-    labels = grouping.labels
-    prefix = f"{labels.name} = " if labels.name else "the group "
-    return prefix + listing(labels[chosen])
+def group_phrase(labels: pd.Index, chosen: Any) -> Phrase:
+    """Name the groups at one position or several."""
+    key = "group" if labels.name else "unnamed-group"
+    return phrase(key, column=labels.name, level=labels[chosen])

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miwols._data.grouping import grouping_keys, read_grouping
+from miwols._checks import Note
+from miwols._data.grouping import grouping_keys, grouping_label_notes, read_grouping
 from miwols._errors import MIWOLSError, count
 from miwols._inference.fit import Fit
 from miwols._limits import check_memory
@@ -32,6 +33,7 @@ class Grouping:
     codes: list[Array]
     labels: pd.Index
     is_diluted: bool = False
+    notes: Sequence[Note] = ()
 
     @classmethod
     def of(cls, fit: Fit, by: Any, is_augmented: bool) -> "Grouping":
@@ -52,7 +54,11 @@ class Grouping:
             f"{len(each[0][1])} groups of {count(fit.spec.selection.used)}",
             "Use fewer groups",
         )
-        return cls(by, members, [codes for codes, _ in each], each[0][1], is_diluted)
+        codes, notes = (
+            [codes for codes, _ in each],
+            grouping_label_notes(fit.spec.sample, by),
+        )
+        return cls(by, members, codes, each[0][1], is_diluted, notes)
 
     @cached_property
     def arms(self) -> Array | None:

@@ -7,11 +7,12 @@ clusters carry the estimate, and how many events they have.
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from miwols._checks import Note, Subject, about, found, passed, phrase
 from miwols._covariance.degrees_of_freedom import (
     Loadings,
     Units,
@@ -20,18 +21,19 @@ from miwols._covariance.degrees_of_freedom import (
     rests_on_exact_fit,
 )
 from miwols._covariance.estimate import Estimate
-from miwols._errors import Note, listing
 from miwols._estimators.populations import Population
+from miwols._inference.estimates import COEFFICIENT
 from miwols._inference.fit import Fit
 from miwols._inference.positivity import overlap_cure
 from miwols._inference.quantities import Quantity
 from miwols._numerics.influence import Influence
 from miwols._typing import Array
 
-# The findings for each estimate. NaN stands for nothing to doubt.
-_DF, _COVERAGE, _EVENTS, _IS_EXACT, _IS_BLANK, _WEIGHT = range(6)
-FINDINGS = 6
-_LEAST_COVERAGE, _LEAST_EVENTS = 0.93, 10
+_LEAST_EVENTS = 10
+# The coverage at which to warn. It is worked out for normal noise of one size, which
+# large weights are the first to betray. An interval with its own df falls short only
+# through the guess at _SHARED.
+_LEAST_COVERAGE, _UNDER_LARGE_WEIGHTS, _WITH_OWN_DF = 0.92, 0.93, 0.9
 # Below this, a note suggests a better covariance even where no warning is due.
 _FEW_DF = 50
 _SCREEN = 20_000
@@ -43,47 +45,78 @@ _HEAVY = 5
 _SHARED = 0.25
 
 
+class Support(NamedTuple):
+    """
+    What each estimate rests on. NaN stands for nothing to doubt.
+
+    Its interval has an effective `df` and a true `coverage`. `events` are the fewest in
+    an arm. It `is_exact` if it rests on a row that is fitted exactly, and `is_blank` if
+    it has no standard error. The rows that carry it have `weight` times the usual.
+    """
+
+    df: Array
+    coverage: Array
+    events: Array
+    is_exact: Array
+    is_blank: Array
+    weight: Array
+
+    @classmethod
+    def unknown(cls, size: int) -> "Support":
+        return cls(*np.full((len(cls._fields), size), np.nan))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Support"]) -> "Support":
+        return cls(*np.hstack(parts))
+
+    def part(self, chosen: slice) -> "Support":
+        return Support(*(values[chosen] for values in self))
+
+
 def assess(
     fit: Fit,
     influence: Influence,
     estimate: Estimate,
     weighted_to: Population | None = None,
-) -> Array:
-    """Give findings for each estimate, which may be augmented for a population."""
-    findings = np.full((influence.width, FINDINGS), np.nan)
+) -> Support:
+    """Assess each estimate, which may be augmented for a population."""
+    support = Support.unknown(influence.width)
     a, is_there = loadings(influence), np.isfinite(estimate.value)
     if estimate.blank is not None:
         is_there &= ~estimate.blank
     if not (a and is_there.any()):
-        return findings
+        return support
     if not is_there.all():
         a = {model: v[:, is_there] for model, v in a.items()}
-    defined = findings[is_there]
-    df = None if estimate.df is None else estimate.df[is_there]
-    quantile = special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975)
+    places = np.flatnonzero(is_there)
+    own_df = None if estimate.df is None else estimate.df[is_there]
+    quantile = (
+        special.ndtri(0.975) if own_df is None else special.stdtrit(own_df, 0.975)
+    )
     for units in fit.covariance.summands(_SHARED):
-        both = _coverage(fit, units, *_absorbed(fit, units, a), quantile)
-        is_worse = ~(both[:, 1] >= defined[:, _COVERAGE]) & np.isfinite(both[:, 1])
-        defined[is_worse, :2] = both[is_worse]
-    defined[:, _EVENTS] = _events(fit, a)
-    defined[:, _IS_EXACT] = rests_on_exact_fit(a, fit.spec.frequencies)
-    defined[:, _IS_BLANK] = np.isnan(estimate.statistic()[is_there])
-    if ((defined[:, _EVENTS] < _LEAST_EVENTS) | (defined[:, _COVERAGE] < 0.945)).any():
-        defined[:, _WEIGHT] = _relative_weights(fit, a, weighted_to)
-    findings[is_there] = defined
-    return findings
+        df, coverage = _coverage(fit, units, *_absorbed(fit, units, a), quantile).T
+        is_worse = ~(coverage >= support.coverage[places]) & np.isfinite(coverage)
+        support.df[places[is_worse]] = df[is_worse]
+        support.coverage[places[is_worse]] = coverage[is_worse]
+    support.events[places] = _events(fit, a)
+    support.is_exact[places] = rests_on_exact_fit(a, fit.spec.frequencies)
+    support.is_blank[places] = np.isnan(estimate.statistic()[is_there])
+    if ((support.events < _LEAST_EVENTS) | (support.coverage < 0.945)).any():
+        support.weight[places] = _relative_weights(fit, a, weighted_to)
+    return support
 
 
 def support_of(
     fit: Fit, quantity: Quantity, weighted_to: Population | None = None
-) -> Array:
-    """Assess an estimate that the fit keeps, and keep the findings with it."""
+) -> Support:
+    """Assess an estimate that the fit keeps, and keep that with it."""
     fit = fit.members[0]  # The rows and the events are the same in each.
     if (key := f"support of {quantity.name}") not in fit.values:
         influence = fit.influence(quantity)
-        fit.values[key] = assess(fit, influence, fit.estimate(quantity), weighted_to)
-    kept = fit.values[key]  # Older files have fewer findings.
-    return np.pad(kept, [(0, 0), (0, FINDINGS - kept.shape[1])], constant_values=np.nan)
+        support = assess(fit, influence, fit.estimate(quantity), weighted_to)
+        fit.values[key] = np.column_stack(support)
+    kept = fit.values[key].T  # Older files have fewer fields.
+    return Support(*kept, *Support.unknown(kept.shape[1])[len(kept) :])
 
 
 def _relative_weights(fit: Fit, a: Loadings, weighted_to: Population | None) -> Any:
@@ -166,7 +199,8 @@ def _events(fit: Fit, a: Loadings) -> Array:
     Count the events, or non-events if fewer, in the arm where they are scarcest.
 
     Only the rows that move an estimate appreciably count, so that a subgroup cannot
-    borrow the events of the rest.
+    borrow the events of the rest. Sample weights have no say in that, since the cases
+    of a case-control study have small ones and still carry the estimate.
     """
     outcome = fit.spec.outcome
     fewest = np.full(next(iter(a.values())).shape[1], np.nan)
@@ -175,7 +209,10 @@ def _events(fit: Fit, a: Loadings) -> Array:
     arms, y = fit.spec.treatment.groups.values(), y * 1.0
     moves = reduce(np.add, (v / np.reshape(m.noise, (-1, 1)) for m, v in a.items()))
     frequencies = fit.spec.frequencies
-    for i, column in enumerate(frequencies.per_person(np.abs(moves, out=moves)).T):
+    moves = frequencies.per_person(np.abs(moves, out=moves))
+    if (sample_weights := fit.spec.selection.sample_weights) is not None:
+        moves /= sample_weights[:, None]
+    for i, column in enumerate(moves.T):
         whole = column @ frequencies.in_all(column)
         for arm in arms:
             in_all = frequencies.in_all(size := column * arm)
@@ -194,13 +231,7 @@ def _events(fit: Fit, a: Loadings) -> Array:
     return fewest
 
 
-def is_unsupported(fit: Fit, findings: Array) -> Array:
-    """Mark the estimates that support_notes() warns of."""
-    each = (support_notes(fit, [""], row[None]) for row in findings)
-    return np.array([any(note.warns for note in notes) for notes in each], dtype=bool)
-
-
-def thin_level_notes(fit: Fit) -> list[Note]:
+def thin_level_notes(fit: Fit, positions: Array) -> list[Note]:
     """Count the levels of the blip's largest factor that have too little in an arm."""
     spec = fit.spec
     factor = max(spec.blip.factors, key=lambda factor: len(factor.levels or ()))
@@ -208,81 +239,72 @@ def thin_level_notes(fit: Fit) -> list[Note]:
     kinds = [np.isfinite(spec.outcome.where_seen(np.zeros(len(factor.values))))]
     least, unit = _FEW_ROWS_IN_ARM, "rows"
     if events is not None:
-        kinds = [events * 1.0, *[kinds[0] * (1.0 - events)] * spec.outcome.is_risk]
+        others = [kinds[0] * (1.0 - events)] if spec.outcome.is_risk else []
+        kinds = [events * 1.0, *others]
         least, unit = _LEAST_EVENTS, "events or non-events"
     fewest = spec.fewest_in_an_arm(factor.values, size, kinds)
     if not (thin := int((fewest < least).sum())):
         return []
-    text = (
-        f"The intervals for {thin:,} of the {size:,} levels of {factor.name} in the "
-        f"blip cannot be trusted: they have under {least} {unit} in an arm. Merge "
-        "levels, or report only the average effect."
+    note = found(
+        "thin-levels",
+        *(about(measure=COEFFICIENT, position=position) for position in positions),
+        thin=thin,
+        levels=size,
+        factor=factor.name,
+        least=str(least),
+        unit=unit,
     )
-    return [Note(text, warns=True)]
+    return [note]
 
 
-def support_notes(fit: Fit, names: Sequence[str], findings: Array) -> list[Note]:
-    """Say which of some named estimates have intervals that cannot be trusted."""
-    covariance, is_heavy = fit.covariance, findings[:, _WEIGHT] > _HEAVY
-    left, notes = np.ones(len(findings), dtype=bool), []
-
-    def tell(is_so: Array, text: str, warns: bool = True) -> None:
-        if (rows := left & is_so).any():
-            named = listing(np.array(names)[rows], quote=False)
-            notes.append(Note(text.replace("{}", named, 1), warns))
-            left[rows] = False
-
-    tell(
-        findings[:, _IS_BLANK] == 1,
-        "There is no p-value for {}: the standard error is only rounding error, or is "
-        "undefined. Its rows may all have one outcome, or lie in too few clusters. "
-        "Merge groups or levels.",
-    )
-    tell(
-        findings[:, _IS_EXACT] == 1,
-        "The estimate of {} rests on a row that the model fits exactly, such as the "
-        "only treated row of a level, so its standard error is too small. Merge levels "
-        "or simplify the blip.",
-    )
-    if (is_rare := left & is_heavy & (findings[:, _EVENTS] < _LEAST_EVENTS)).any():
-        weight, events = findings[is_rare, _WEIGHT], findings[is_rare, _EVENTS]
-        tell(
-            is_rare,
-            "The interval for {} cannot be trusted: overlap is poor, so it rests on a "
-            f"few rows with about {weight.max():,.0f} times their arm's mean weight. "
-            f"They have as few as {events.min():.0f} events or non-events, where "
-            f"{_LEAST_EVENTS} are needed. {overlap_cure(fit)}",
-        )
-    if (is_rare := left & (findings[:, _EVENTS] < _LEAST_EVENTS)).any():
-        tell(
-            is_rare,
-            "The interval for {} cannot be trusted: in one arm, the rows that inform "
-            f"it have as few as {findings[is_rare, _EVENTS].min():.0f} events or "
-            f"non-events, where {_LEAST_EVENTS} are needed. Merge groups or levels, or "
-            "report the counts with an exact test.",
-        )
-    # With its own df, an interval falls short only through the guess at _SHARED.
-    least = 0.9 if covariance.has_own_df else _LEAST_COVERAGE
-    if (is_short := left & (findings[:, _COVERAGE] < least)).any():
-        df, coverage = findings[is_short][np.argmin(findings[is_short, _COVERAGE]), :2]
-        unit = "rows" if covariance.clusters is None else "clusters"
-        cure = covariance.cure
-        if is_heavy[is_short].any():
-            cause = "The cause is poor overlap, which gives a few rows large weights."
-            cure = f"{cure} {cause} {overlap_cure(fit)}"
-        tell(
-            is_short,
-            f"The interval for {{}} cannot be trusted: with about {df:.0f} effective "
-            f"degrees of freedom from its {unit}, a 95% interval may cover as little "
-            f"as {np.floor(100 * coverage):.0f}%. {cure}",
-        )
-    is_few = left & (findings[:, _DF] < _FEW_DF) & (findings[:, _COVERAGE] < 0.945)
-    if is_few.any() and not covariance.has_own_df:
-        tell(
-            is_few,
-            f"The interval for {{}} has only about {findings[is_few, _DF].min():.0f} "
-            "effective degrees of freedom, so it may be a little short. "
-            + covariance.cure,
-            warns=False,
-        )
+def support_notes(
+    fit: Fit, names: Sequence[Any], subjects: Sequence[Subject], support: Support
+) -> list[Note]:
+    """Give a note for each named estimate whose interval is in doubt."""
+    unit = "rows" if fit.covariance.clusters is None else "clusters"
+    notes = [passed("short-interval", unit=unit)]
+    if np.isfinite(support.events).any():
+        notes.append(passed("few-events"))
+    for name, subject, *values in zip(names, subjects, *support, strict=True):
+        if (finding := _finding(fit, Support(*values), unit)) is not None:
+            notes.append(finding.having(estimates=[name]).narrowed(subject))
     return notes
+
+
+def _finding(fit: Fit, one: Support, unit: str) -> Note | None:
+    """Give the gravest thing that is wrong with one estimate."""
+    covariance, is_heavy = fit.covariance, one.weight > _HEAVY
+    if one.is_blank == 1:
+        return found("no-standard-error")
+    if one.is_exact == 1:
+        return found("lone-row")
+    if one.events < _LEAST_EVENTS and is_heavy:
+        lack = phrase("few-events", events=one.events)
+        return found(
+            "large-weights", lack=lack, weight=one.weight, cure=overlap_cure(fit)
+        )
+    if one.events < _LEAST_EVENTS:
+        lack = phrase("in-arm")
+        return found("few-events", lack=lack, events=one.events, cure=phrase("merge"))
+    least = _UNDER_LARGE_WEIGHTS if is_heavy else _LEAST_COVERAGE
+    is_short = one.coverage < (_WITH_OWN_DF if covariance.has_own_df else least)
+    is_few = one.df < _FEW_DF and one.coverage < 0.945 and not covariance.has_own_df
+    if not (is_short or is_few):
+        return None
+    values = {
+        "df": one.df,
+        "unit": unit,
+        "coverage": np.floor(100 * one.coverage) / 100,
+    }
+    if is_short and is_heavy:
+        cure = phrase("both", covariance=covariance.cure, overlap=overlap_cure(fit))
+        lack = phrase("few-rows", **values)
+        return found("large-weights", lack=lack, weight=one.weight, cure=cure)
+    verdict = phrase("untrusted" if is_short else "a-little", **values)
+    return found(
+        "short-interval",
+        matters=bool(is_short),
+        verdict=verdict,
+        coverage=one.coverage,
+        cure=covariance.cure,
+    )

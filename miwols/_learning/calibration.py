@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc
 
-from miwols._errors import Note
+from miwols._checks import Note, found, passed, phrase
 from miwols._numerics.multinomial import Likelihood, probabilities, smoothed
 from miwols._study.specification import Specification
 from miwols._typing import Array
@@ -30,9 +30,11 @@ def calibration_notes(
     treatment, weights = spec.treatment, spec.problem.sample_weights
     if treatment.has_weights:
         each = list(enumerate(treatment.groups.items()))[len(treatment.levels) == 2 :]
-        targets = [(f"chances of {name}", rows * 1.0, k) for k, (name, rows) in each]
+        targets = [
+            (phrase("chances", arm=name), rows * 1.0, k) for k, (name, rows) in each
+        ]
     else:
-        targets = [("doses", treatment.z, 0)]
+        targets = [(phrase("doses"), treatment.z, 0)]
     effective = weights.sum() ** 2 / (weights @ weights)
     for what, z, k in targets:
         fits = [
@@ -41,18 +43,17 @@ def calibration_notes(
         slope, excess = np.median(fits, axis=0)
         if excess < _MATERIAL or chdtrc(2, effective * excess) > _CHANCE:
             continue
-        cure = "Smooth the learner, as with a stronger penalty or larger leaves."
-        if treatment.has_weights and not is_calibrated:
-            cure = "Use CrossFit(calibrate=True), or a learner without class weights."
-        mean = np.average(predicted[:, k].mean(axis=0), weights=weights)
-        text = (
-            "The treatment learner is poorly calibrated, which biases the estimate. "
-            f"Its out-of-fold {what} average {mean:.3g} where the data has "
-            f"{np.average(z, weights=weights):.3g}, and their calibration slope is "
-            f"{slope:.2f} where 1 is right. {cure}"
+        can_calibrate = treatment.has_weights and not is_calibrated
+        yield found(
+            "poor-calibration",
+            what=what,
+            mean=np.average(predicted[:, k].mean(axis=0), weights=weights),
+            seen=np.average(z, weights=weights),
+            slope=slope,
+            cure=phrase("calibrate" if can_calibrate else "smooth"),
         )
-        yield Note(text, warns=True)
         return
+    yield passed("poor-calibration")
 
 
 def _mended(

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from miwols._checks import Note, about, found, phrase
 from miwols._covariance.covariance import Covariance
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError, count
 from miwols._estimators.populations import ALL
 from miwols._learning.calibration import calibration_notes
 from miwols._learning.crossfit_settings import CrossFit, check_designs
@@ -136,7 +137,7 @@ def _learners(
             settings.outcome,
             spec.free,
             problem.y.value,
-            2 if spec.outcome.is_binary and not spec.outcome.has_event_model else 0,
+            2 if spec.outcome.is_fitted_as_binary else 0,
             (problem.z * by_arm).astype(np.intp),
         ),
     }
@@ -177,9 +178,11 @@ def _positivity(spec: Specification, chances: Array, is_inverted: bool) -> list[
         )
     if not is_inverted or (share := np.mean(least < _SMALL)) < 0.05:
         return []
-    text = (
-        f"Positivity is in doubt: {share:.0%} of rows have under a {_SMALL:.0%} chance "
-        "of some arm, so the estimate leans on the outcome learner there. Use "
-        "estimand='ATO' for the overlap population, or leave those rows out."
+    note = found(
+        "poor-overlap",
+        about(population=ALL.name),
+        finding=phrase("learned", chance=f"{_SMALL:.0%}"),
+        share=share,
+        cure=phrase("leave-out"),
     )
-    return [Note(text, warns=True)]
+    return [note]

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from miwols._errors import MIWOLSError, Note, count
+from miwols._checks import Note, found
+from miwols._errors import MIWOLSError, count
 from miwols._study.specification import Specification
 from miwols._typing import Array
 
@@ -82,20 +83,9 @@ def level_notes(spec: Specification, folds: Array, by_arm: bool) -> Iterator[Not
         one[levels] = folds
         is_unseen = (np.bincount(levels, one[levels] != folds) == 0)[levels]
         if is_unseen.mean() > _MOST_UNSEEN:
-            text = (
-                f"The learners cannot adjust for {name} in {is_unseen.mean():.0%} of "
-                "rows, whose level is in no other fold, so any confounding by it "
-                "remains. Folds keep clusters whole. Describe its levels by other "
-                "columns, merge them, or leave out learners=."
-            )
-            yield Note(text, warns=True)
+            yield found("levels-in-one-fold", factor=name, share=is_unseen.mean())
         # AIPW's bias is of the order levels / n, and its error of 1 / sqrt(n).
         elif by_arm and (number := len(np.unique(levels))) > max(
             _FEW_LEVELS, len(levels) ** 0.5
         ):
-            text = (
-                f"The {number:,} levels of {name} are too small to learn each arm's "
-                "outcome and chance in, so AIPW can be biased by several standard "
-                "errors. Use GEstimationModel, merge levels, or leave out learners=."
-            )
-            yield Note(text, warns=True)
+            yield found("small-levels", factor=name, levels=number)

@@ -1,6 +1,5 @@
 """What the three single-stage models share."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,16 +10,11 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel, Model
 
 from miwols._calls import public
+from miwols._checks import emit
 from miwols._covariance.cov_types import choose_covariance, design_columns
 from miwols._covariance.covariance import Covariance
 from miwols._data.sample import Sample
-from miwols._errors import (
-    MIWOLSError,
-    MIWOLSWarning,
-    UnsupportedError,
-    check_flag,
-    emit,
-)
+from miwols._errors import MIWOLSError, UnsupportedError, check_flag
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.populations import read_estimand
 from miwols._estimators.problem import outcome_design
@@ -29,8 +23,9 @@ from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas, array_formulas
 from miwols._formula.parse import caller_namespace
 from miwols._imputation.completed import imputed
+from miwols._inference.doubts import study_notes
 from miwols._inference.fit import Fit
-from miwols._inference.fit_warnings import checked
+from miwols._inference.fit_checks import checked
 from miwols._inference.pooling import PooledFit
 from miwols._inference.repeats import together
 from miwols._learning.crossfit import clusters_of, cross_fitted, prepared
@@ -38,21 +33,20 @@ from miwols._learning.crossfit_settings import CrossFit, check_options
 from miwols._learning.folds import check_folds
 from miwols._numerics.fitted import Fitted
 from miwols._parallel import progress_bar
-from miwols._pickling import PickledPublicly
 from miwols._results.pooled import PooledResults
 from miwols._results.results import MIWOLSResults
-from miwols._saving import pack, unpack
 from miwols._saving.members import read_study, write_study
+from miwols._saving.saved_model import SavedModel
 from miwols._study.collapse import Collapsed, open_study
 from miwols._study.counts import counted, person_by_person
 from miwols._study.options import Options
-from miwols._study.outcome import STATSMODELS_FAMILIES
+from miwols._study.outcome_reading import STATSMODELS_FAMILIES
 from miwols._study.specification import Specification
 from miwols._study.trimming import check_trim, specify_study
-from miwols._typing import Array, CovType, EstimandName, Link, Missing
+from miwols._typing import Array, CovType, EstimandName, Link, Missing, Record
 
 
-class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
+class CausalModel(SavedModel, LikelihoodModel):  # type: ignore[misc]
     """
     A model of one treatment.
 
@@ -110,7 +104,7 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
             dose=dose,
             learners=learners,
         )
-        self._specify(sample, formulas, options)
+        emit(self._specify(sample, formulas, options)._spec.notes)
 
     @classmethod
     @public
@@ -187,7 +181,8 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         sample, formulas, self._collapsed = open_study(
             data, subset, options, namespace, (self.formula, *terms)
         )
-        return self._specify(sample, formulas, options)
+        emit(self._specify(sample, formulas, options)._spec.notes)
+        return self
 
     def _grouped_by(self, *arguments: Any) -> Self:
         """Give the model with cells that also tell apart any columns that are named."""
@@ -195,9 +190,7 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
             return self
         model = self._of([], self._estimator, self.formula)
         model._collapsed = finer
-        with warnings.catch_warnings():  # They were given for the same rows.
-            warnings.simplefilter("ignore", MIWOLSWarning)
-            return model._specify(finer.cells, finer.formulas, finer.options)
+        return model._specify(finer.cells, finer.formulas, finer.options)
 
     def _specify(self, sample: Sample, formulas: Formulas, options: Options) -> Self:
         check_trim(options)
@@ -217,7 +210,6 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         self._spec.check_for(self._estimator)
         if options.learners is not None:
             self._learners = prepared(options.learners, self._spec)
-        emit(self._spec.notes)
         return self
 
     @classmethod
@@ -280,7 +272,8 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         """
         arguments = cov_type, cov_kwds, use_t, adjust_propensity
         results = self._grouped_by(design_columns(cov_kwds))._fitted(*arguments)
-        emit(results._fit.notes)
+        told = self._spec.notes
+        emit((note for note in study_notes(results._fit) if note not in told), told)
         return results
 
     def _fitted(self, *arguments: Any) -> MIWOLSResults:
@@ -291,7 +284,6 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
             specs = cross_fitted(
                 self._learners, self._spec, by_arm, clusters_of(covariance)
             )
-            emit(specs[0].notes[len(self._spec.notes) :])
         for spec in self._specs:  # A saved model has its predictions, not its learners.
             if spec.learned is not None:
                 check_folds(spec, spec.learned.folds, clusters_of(covariance))
@@ -391,14 +383,13 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         lines += [f"outcome:        {self._spec.outcome.name}", *self._spec.description]
         return "\n  ".join([*lines, f"rows:           {self._spec.selection.used:,}"])
 
-    def __getstate__(self) -> dict[str, Any]:
-        model = write_study(self._specs, self._estimator)
+    def _saved(self, has_rows: bool) -> Record:
+        model = write_study(self._specs, self._estimator, has_rows)
         if self._learners is not None:
             model["learners"] = dict(vars(self._learners))
-        return pack(model=model, formula=self.formula)
+        return {"model": model, "formula": self.formula}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        saved = unpack(state)
+    def _restore(self, saved: Record) -> None:
         if learners := saved["model"].pop("learners", None):
             self._learners = CrossFit(**learners)
         self._specs, self._estimator = read_study(**saved["model"])

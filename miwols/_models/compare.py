@@ -1,5 +1,6 @@
 """One table of average effects from many estimators."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from miwols._calls import public
+from miwols._checks import Note, emit, found, phrase
 from miwols._covariance.cov_types import choose_covariance, design_columns
 from miwols._covariance.estimate import Estimate, estimate_frame
-from miwols._errors import MIWOLSError, Note, check_alpha, emit
+from miwols._errors import MIWOLSError, check_alpha
 from miwols._estimators.averaging import BLIP
 from miwols._estimators.populations import ALL, OVERLAP
 from miwols._estimators.registry import estimator_named
@@ -18,12 +20,10 @@ from miwols._estimators.weightings import weighting_for
 from miwols._formula.parse import caller_namespace
 from miwols._imputation.completed import imputed
 from miwols._inference.answer import Answer, ask
-from miwols._inference.doubts import has_model_doubts, why_undefined
+from miwols._inference.doubts import effects_of
+from miwols._inference.estimates import with_doubts
 from miwols._inference.fit import Fit
-from miwols._inference.positivity import extrapolation_notes
-from miwols._inference.support import FINDINGS, is_unsupported, support_notes
 from miwols._models.causal_model import checked_fit
-from miwols._presentation.effect_tables import with_doubts
 from miwols._study.collapse import open_study
 from miwols._study.counts import counted, person_by_person
 from miwols._study.options import Options
@@ -155,7 +155,9 @@ def compare(
     full = specify_study(sample, formulas, options)
     contrasts, stated = full.treatment.main_contrasts, full.population
 
-    def average(spec: Specification, method: str, *imputations: Specification) -> _Row:
+    def average(
+        name: str, spec: Specification, method: str, *imputations: Specification
+    ) -> _Row:
         estimator = estimator_named(method).aimed_at(stated)
         spec.check_for(estimator)
         covariance = choose_covariance(
@@ -166,37 +168,40 @@ def compare(
         # This refuses a bad scale before any bootstrap is run.
         ask(Fit(spec, estimator, covariance), scale=scale, augment=augment)
         fit = checked_fit([spec, *imputations], estimator, covariance, False)
-        return _Row.of(ask(fit, scale=scale, augment=augment))
+        return _Row.of(name, ask(fit, scale=scale, augment=augment))
 
     def or_nan(name: str, row: Callable[[], _Row], size: int) -> _Row:
         try:
             return row()
         except MIWOLSError as error:
-            note = Note(f"The {name} estimate is NaN. {error}", warns=True)
+            note = found("no-estimate", row=name, error=str(error))
             blank = Estimate(np.full(len(contrasts), np.nan), np.eye(len(contrasts)))
-            return _Row(blank, size, "none", [note])
+            return _Row(blank, size, "none", [note], [True] * len(contrasts))
 
     def of_complete_cases() -> _Row:
         dropping = replace(options, missing="drop")
         selection = select_rows(
             sample if trim is None else full.sample, [formulas], dropping
         )
-        row = average(specify(replace(selection, trim=trim), formulas, dropping), main)
-        notes = [note for note in row.notes if note not in rows[main].notes]
-        notes = [replace(note, text=f"Complete cases: {note.text}") for note in notes]
+        spec = specify(replace(selection, trim=trim), formulas, dropping)
+        row = average("complete case", spec, main)
+        where, known = phrase("complete-cases"), rows[main].notes
+        notes = [note.having(analysis=where) for note in row.notes if note not in known]
         return row._replace(population=f"{row.population}, complete cases", notes=notes)
 
     main = weighting_for(stated or OVERLAP).name
-    rows = {"outcome only": average(full, "unw")}
-    rows |= {m: average(full, m) for m in dict.fromkeys(["abs", "ipw", "sipw", main])}
+    rows = {"outcome only": average("outcome only", full, "unw")}
+    rows |= {
+        m: average(m, full, m) for m in dict.fromkeys(["abs", "ipw", "sipw", main])
+    }
     if not full.problem.censoring.follows_outcome and len(contrasts) == 1:
         rows["gest"] = or_nan(
-            "gest", lambda: average(full, "gest"), full.selection.used
+            "gest", lambda: average("gest", full, "gest"), full.selection.used
         )
-    rows["aipw"] = average(full, "aipw")
+    rows["aipw"] = average("aipw", full, "aipw")
     if impute is not None:
         first, *others = imputed(person_by_person(sample), formulas, options)
-        rows["imputed"] = average(first, main, *others)
+        rows["imputed"] = average("imputed", first, main, *others)
     bare, complete = full.without_outcome_model(), rows[main]
     if any(full.selection.missing_counts.values()) and missing != "drop":
         size = full.sample.count(
@@ -204,9 +209,11 @@ def compare(
         )
         complete = or_nan("complete-case", of_complete_cases, size)
     first_rows = {
-        "unadjusted": average(bare, "unw")._replace(population="none"),
+        "unadjusted": average("unadjusted", bare, "unw")._replace(population="none"),
         "complete case": complete,
-        "propensity only": average(bare, weighting_for(stated or ALL).name),
+        "propensity only": average(
+            "propensity only", bare, weighting_for(stated or ALL).name
+        ),
     }
     return _table(first_rows | rows, rows[main], alpha)
 
@@ -216,23 +223,25 @@ class _Row(NamedTuple):
     nobs: int
     population: str
     notes: list[Note]
+    doubted: list[bool]
     answer: Answer | None = None
 
     @classmethod
-    def of(cls, answer: Answer) -> "_Row":
-        fit, [effects], estimand = answer.fit, answer.effects, answer.estimand
+    def of(cls, name: str, answer: Answer) -> "_Row":
+        fit = answer.fit
         # One coefficient averages to itself anywhere, but is its weights' own effect.
         if answer.averaging is BLIP and fit.spec.has_constant_blip:
-            estimand = fit.estimand
-        notes = [
-            *fit.spec.notes,
-            *fit.notes,
-            *extrapolation_notes(fit, estimand.population),
-        ]
-        if cause := why_undefined(effects):
-            notes.append(Note(f"A ratio {cause}. Use scale='difference'.", warns=True))
+            answer = answer.asking(population=fit.estimand.population)
+        # The rows are here to differ, so none warns that another would.
+        answer = replace(
+            answer, has_default_population=False, has_default_averaging=False
+        )
+        contrasts, population = answer.estimand.contrasts, answer.estimand.population
+        names = [repr((name, c) if contrasts[1:] else name) for c in contrasts]
+        effects = effects_of(answer, names)
+        notes, size = [*effects.told, *effects.notes], fit.spec.selection.used
         return cls(
-            effects, fit.spec.selection.used, estimand.population.name, notes, answer
+            effects.parts[0], size, population.name, notes, effects.doubted, answer
         )
 
 
@@ -240,30 +249,19 @@ def _table(rows: Mapping[str, _Row], main: _Row, alpha: float) -> pd.DataFrame:
     """Stack the rows, and warn of each doubt once."""
     assert main.answer is not None
     fit, estimand = main.answer.fit, main.answer.estimand
-    estimates, sizes, populations, notes, answers = zip(*rows.values(), strict=True)
+    estimates, sizes, populations, notes, doubted, _ = zip(*rows.values(), strict=True)
     index, width = pd.Index(list(rows), name="estimator"), len(estimand.contrasts)
     if width > 1:
         levels = [index, estimand.contrasts]
         index = pd.MultiIndex.from_product(levels, names=[index.name, "contrast"])
-    blank = np.full((width, FINDINGS), np.nan)
-    findings = np.vstack([blank if a is None else a.support() for a in answers])
-    doubts = support_notes(fit, list(map(repr, index)), findings)
-    emit(note for group in (*notes, doubts) for note in group)
+    emit(itertools.chain(*notes))
     table = estimate_frame(estimates, index, alpha).assign(
         nobs=np.repeat(sizes, width), population=np.repeat(populations, width).tolist()
     )
-    has_doubts = np.repeat([_has_doubts(row) for row in rows.values()], width)
-    with_doubts(table, list(has_doubts | is_unsupported(fit, findings)))
+    with_doubts(table, list(itertools.chain(*doubted)))
     if fit.is_stated:
         return main.answer.labelled(table, names_population=True)
     fit.spec.labelled(table, estimand.scale)
     if estimand.trim is not None:
         table.columns.name += f", trimmed at {estimand.trim:g}"
     return table
-
-
-def _has_doubts(row: _Row) -> bool:
-    if (answer := row.answer) is None:
-        return True
-    is_extrapolated = extrapolation_notes(answer.fit, answer.estimand.population)
-    return bool(is_extrapolated) or has_model_doubts(answer.fit)

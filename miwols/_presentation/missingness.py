@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from miwols._calls import public
-from miwols._data.grouping import read_grouping
+from miwols._checks import emit
+from miwols._data.grouping import grouping_label_notes, read_grouping
 from miwols._data.patterns import find_patterns, pattern_label
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
@@ -59,6 +60,7 @@ def missingness(
     incomplete = sample.missing(tuple(names))
     groups = {"": np.ones(len(sample), dtype=bool)}
     if by is not None:
+        emit(grouping_label_notes(sample, by))
         numbers, labels = read_grouping(sample, by)
         prefix = f"{labels.name}=" if labels.name else ""
         groups |= {f"[{prefix}{label}]": numbers == i for i, label in enumerate(labels)}

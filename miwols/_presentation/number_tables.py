@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from miwols._covariance.estimate import Estimate
+from miwols._inference.estimates import Estimates
 from miwols._presentation.summary_tables import Table
 from miwols._typing import Array
 
@@ -18,10 +19,26 @@ def number(value: float, decimals: int = 3) -> str:
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1 else f"{value:.2e}"
 
 
-def estimate_table(
-    title: str, names: Sequence[str], rows: Estimate, alpha: float
+def marked_table(
+    title: str, estimates: Estimates, alpha: float, names: Sequence[str] | None = None
 ) -> Table:
-    value, std_err, lower, upper, p_value = rows.columns(alpha).T
+    """Lay out named estimates, which give the table its marks and its notes."""
+    [rows], names = estimates.parts, names or list(map(str, estimates.index))
+    table = estimate_table(title, names, rows, alpha, estimates.columns(alpha))
+    table.estimates = [estimates]
+    return table
+
+
+def estimate_table(
+    title: str,
+    names: Sequence[str],
+    rows: Estimate,
+    alpha: float,
+    values: Array | None = None,
+) -> Table:
+    value, std_err, lower, upper, p_value = (
+        rows.columns(alpha) if values is None else values
+    ).T
     letter = "z" if rows.df is None else "t"
     columns = {
         "": names,

@@ -15,6 +15,10 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from miwols._checks import distinct
+from miwols._inference.estimates import Estimates
+from miwols._labels import DOUBT, DOUBTED
+
 WIDTH = 78
 
 _LATEX = str.maketrans(
@@ -22,6 +26,7 @@ _LATEX = str.maketrans(
     | {sign: f"${sign}$" for sign in "<>|"}
     | {sign: f"{{{sign}}}" for sign in "[]*"}  # These would be read as part of a \\.
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {DOUBTED: r"\dag{}"}
 )
 # Inline, since an email or a word processor has no style sheet of Jupyter's.
 _TABLE_STYLE = (
@@ -59,6 +64,7 @@ class Table(SimpleTable):  # type: ignore[misc]
 
     The sentences in `footer` go under it. A summary shows any `prequels` and `sequels`
     around it, without changing the places of its `tables`, which programs rely on.
+    For the same reason, only a whole summary shows the marks of the rows' `estimates`.
     """
 
     def __init__(
@@ -75,6 +81,32 @@ class Table(SimpleTable):  # type: ignore[misc]
         self.footer: Sequence[str] = ()
         self.prequels: list[Table] = []
         self.sequels: list[Table] = []
+        self.estimates: Sequence[Estimates] = ()
+
+    @property
+    def parts(self) -> list["Table"]:
+        return [*self.prequels, self, *self.sequels]
+
+    @property
+    def doubted(self) -> list[str]:
+        """The names of the rows that get a mark."""
+        marks = [flag for estimates in self.estimates for flag in estimates.doubted]
+        return [row[0] for row, flag in zip(self.data[1:], marks, strict=False) if flag]
+
+    def marked(self) -> "Table":
+        """Give the table with a dagger after each row that is in doubt."""
+        marks = [flag for estimates in self.estimates for flag in estimates.doubted]
+        if not any(marks):
+            return self
+        header, *rows = self.data
+        rows = [
+            [*row, DOUBTED if m else ""] for row, m in zip(rows, marks, strict=False)
+        ]
+        table = Table(rows, f"{self._aligns}l", self.title, [*header, ""])
+        doubts = distinct(note for e in self.estimates for note in e.doubts)
+        codes = dict.fromkeys(f"[{note.code}]" for note in doubts if note.warns)
+        table.footer = [*self.footer, f"{DOUBT}: see {', '.join(codes)} in the notes."]
+        return table
 
     @property
     def _for_print(self) -> list[list[str]]:
@@ -179,16 +211,13 @@ class Report(Summary):  # type: ignore[misc]
         )
 
     @property
+    def _parts(self) -> list[Table]:
+        # A user may have added one of statsmodels' own.
+        return [part for t in self.tables for part in getattr(t, "parts", [t])]
+
+    @property
     def shown(self) -> list[Table]:
-        return [
-            part
-            for table in self.tables  # A user may have added one of statsmodels' own.
-            for part in (
-                *getattr(table, "prequels", ()),
-                table,
-                *getattr(table, "sequels", ()),
-            )
-        ]
+        return [t.marked() if isinstance(t, Table) else t for t in self._parts]
 
     @property
     def _notes(self) -> list[str]:
@@ -220,9 +249,14 @@ class Report(Summary):  # type: ignore[misc]
         )
 
     def as_csv(self) -> str:
-        # The opening comes last here, so that the tables keep their lines.
-        notes = _csv([[text] for text in (*self._notes, *self.opening)])
-        return "\n".join([*(table.as_csv() for table in self.shown), notes])
+        # The opening and the marks come last here, so that the tables keep their lines.
+        marks = [
+            f"{DOUBT}: {name}"
+            for t in self._parts
+            for name in getattr(t, "doubted", ())
+        ]
+        notes = _csv([[text] for text in (*self._notes, *self.opening, *marks)])
+        return "\n".join([*(table.as_csv() for table in self._parts), notes])
 
 
 class _Escaped(Report):

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from miwols._errors import MIWOLSError, Note
+from miwols._checks import Note, about
+from miwols._errors import MIWOLSError
 from miwols._estimators.estimator import Estimator
 from miwols._inference.fit import Fit
 from miwols._inference.quantities import Quantity
 from miwols._regimes.backward import Induction
+from miwols._study.outcome import Number
 from miwols._study.specification import Specification
 
 # The mean outcome under the regime, as observed, and their difference.
@@ -27,17 +29,18 @@ class Regime:
     def notes(self) -> list[Note]:
         """The notes on the rows, which all stages share, then each stage's own."""
         shared = self.specs[0].selection.notes
-        by_stage = [
-            [note for note in spec.notes if note not in shared] for spec in self.specs
-        ]
-        return [*shared, *self.by_stage(by_stage)]
+        own = [[n for n in spec.notes if n not in shared] for spec in self.specs]
+        return [*shared, *self.by_stage(own)]
 
     def by_stage(self, notes: Sequence[Sequence[Note]]) -> list[Note]:
-        """Say which stage each note is about."""
+        """Say which stage each note is about, unless it is the same in several."""
+        stages: dict[Note, list[str]] = {}
+        for spec, of_stage in zip(self.specs, notes, strict=True):
+            for note in dict.fromkeys(of_stage):
+                stages.setdefault(note, []).append(spec.treatment.name)
         return [
-            replace(note, text=f"For {spec.treatment.name}: {note.text}")
-            for spec, of_stage in zip(self.specs, notes, strict=True)
-            for note in of_stage
+            note if others else note.having(stage=name).narrowed(about(stage=name))
+            for note, (name, *others) in stages.items()
         ]
 
     @property
@@ -71,7 +74,8 @@ class Regime:
 
     def _with_regrets(self, spec: Specification, following: Fit) -> Specification:
         name = f"{spec.outcome.name} + later regrets"
-        outcome = replace(spec.outcome, name=name, is_binary=False)
+        given = spec.outcome
+        outcome = Number(name, given.values, seen=given.seen, lost=given.lost)
         if spec.arrays is None:
             return replace(spec, outcome=outcome)
         problem = self.induction.before(spec.arrays, following.solution)

@@ -7,14 +7,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from miwols._checks import Note, about, found, passed
 from miwols._covariance.bootstrap import Bootstrap
 from miwols._covariance.cov_types import COVARIANCES, choose_covariance
-from miwols._covariance.estimate import Estimate
 from miwols._covariance.sandwich import plain_sandwich, under
-from miwols._errors import MIWOLSError, Note, check_option
+from miwols._errors import MIWOLSError, check_option
+from miwols._inference.doubts import fit_notes
+from miwols._inference.estimates import Estimates
 from miwols._inference.fit import Fit
-from miwols._inference.fit_warnings import checked
+from miwols._inference.fit_checks import checked
 from miwols._inference.quantities import Quantity, Statistics, computed
 from miwols._inference.support import support_notes, support_of
 from miwols._numerics.influence import Statistic
@@ -45,7 +48,7 @@ class RegimeFit:
 
     @property
     def notes(self) -> list[Note]:
-        return self.regime.by_stage([fit.notes for fit in self.stages])
+        return self.regime.by_stage(list(map(fit_notes, self.stages)))
 
     @property
     def _value(self) -> Quantity:
@@ -53,17 +56,30 @@ class RegimeFit:
         return next(iter(self.stages[0].extras), VALUE)
 
     @property
-    def value(self) -> Estimate:
-        return self.stages[0].estimate(self._value)
-
-    @property
-    def value_support(self) -> Array:
-        return support_of(self.stages[0], self._value)
-
-    @property
-    def value_notes(self) -> list[Note]:
+    def value(self) -> Estimates:
+        """The mean outcome under the rules, as observed, and their difference."""
+        first, of_rules = self.stages[0], about(uses="rules")
+        # The rules rest on every stage's models, so a doubt about any of those counts.
+        uses = of_rules.union(
+            *(
+                fit.model_subject | about(stage=fit.spec.treatment.name)
+                for fit in self.stages
+            )
+        )
+        subjects = [
+            about(row=row) | (about() if row == "observed" else uses)
+            for row in VALUE_ROWS
+        ]
         names = [f"the {row} row of the mean outcome" for row in VALUE_ROWS]
-        return support_notes(self.stages[0], names, self.value_support)
+        return Estimates(
+            "value",
+            f"mean of {self.regime.specs[0].outcome.name}",
+            pd.Index(VALUE_ROWS),
+            [first.estimate(self._value)],
+            subjects,
+            support_notes(first, names, subjects, support_of(first, self._value)),
+            [note.narrowed(of_rules) for note in (*self.regime.notes, *self.notes)],
+        )
 
 
 def rules_of(regime: Regime, stages: Sequence[Fit]) -> list[str]:
@@ -99,12 +115,9 @@ def fit_regime(
     for fit, share in zip(stages, close_calls, strict=True):
         checked(fit)
         if share > _NON_REGULAR_SHARE and exponent is None:
-            text = (
-                f"In {share:.0%} of rows a later decision is too close to call, so "
-                "this stage's inference may be non-regular and its intervals wrong. "
-                'Use fit(cov_type="m-out-of-n").'
-            )
-            fit.notes += (Note(text, warns=True),)
+            fit.notes += (found("close-calls", share=share),)
+        elif exponent is None and fit is not stages[-1]:
+            fit.notes += (passed("close-calls"),)
     return RegimeFit(regime, stages, close_calls, rules_of(regime, stages))
 
 

@@ -6,12 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from miwols._calls import public
+from miwols._checks import emit
 from miwols._data.sample import Sample
-from miwols._errors import (
-    MIWOLSError,
-    check_flag,
-    emit,
-)
+from miwols._errors import MIWOLSError, check_flag
 from miwols._estimators.registry import choose_estimator
 from miwols._estimators.weighting_function import WeightFunction
 from miwols._formula.constants import Namespace
@@ -28,12 +25,12 @@ from miwols._pickling import PickledPublicly
 from miwols._regimes.regime import Regime
 from miwols._regimes.regime_fit import fit_regime
 from miwols._regimes.regime_results import RegimeResults
-from miwols._saving import pack, unpack
+from miwols._saving.saved_model import SavedModel
 from miwols._saving.schema import read_model, write_model
 from miwols._study.options import Options
 from miwols._study.selection import select_rows
 from miwols._study.specification import specify
-from miwols._typing import CovType, Missing
+from miwols._typing import CovType, Missing, Record
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class Stage(PickledPublicly):
 Stage.__init__ = public(Stage.__init__)  # type: ignore[method-assign]
 
 
-class RegimeModel(PickledPublicly):
+class RegimeModel(SavedModel):
     """
     Several treatment decisions in sequence, with partly missing confounders.
 
@@ -144,9 +141,14 @@ class RegimeModel(PickledPublicly):
                 tuple(f.treatment for f in formulas),
             )
             terms = right_side(parser, censoring, "censoring")
-            emit(parser.notes)
             formulas = [
-                replace(f, censoring=terms, treatments=treatments) for f in formulas
+                replace(
+                    f,
+                    censoring=terms,
+                    treatments=treatments,
+                    notes=(*f.notes, *parser.notes),
+                )
+                for f in formulas
             ]
         selection = select_rows(
             sample, formulas, Options(missing=missing, sample_weights=sample_weights)
@@ -197,7 +199,7 @@ class RegimeModel(PickledPublicly):
             Each stage's results, the rules and the regime's mean outcome.
         """
         fit = fit_regime(self._regime, cov_type, cov_kwds, use_t, adjust_propensity)
-        emit(fit.notes)
+        emit(fit.notes, self._regime.notes)
         return RegimeResults(self, fit)
 
     def __repr__(self) -> str:
@@ -208,13 +210,12 @@ class RegimeModel(PickledPublicly):
             lines.append("\n  ".join([f"stages[{i}]", *spec.description]))
         return "\n".join(lines)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _saved(self, has_rows: bool) -> Record:
         regime = self._regime
-        model = write_model(regime.specs, regime.estimator)
-        return pack(model=model, maximize=regime.maximize)
+        model = write_model(regime.specs, regime.estimator, has_rows)
+        return {"model": model, "maximize": regime.maximize}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        saved = unpack(state)
+    def _restore(self, saved: Record) -> None:
         self._regime = Regime(*read_model(**saved["model"]), saved["maximize"])
 
 

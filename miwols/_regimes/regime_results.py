@@ -1,40 +1,26 @@
 """The results of a regime, and of each of its stages."""
 
 import operator
-import os
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NoReturn
 
 import pandas as pd
-from statsmodels.iolib.smpickle import load_pickle
-from statsmodels.iolib.summary import Summary
 
 from miwols._calls import public
-from miwols._covariance.estimate import estimate_frame
 from miwols._errors import (
     MIWOLSError,
     UnsupportedError,
     check_alpha,
-    check_flag,
-    emit,
     listing,
 )
-from miwols._files import save_results
 from miwols._inference.fit import Fit
 from miwols._models.causal_model import CausalModel
-from miwols._pickling import PickledPublicly
-from miwols._presentation.report.writing import Request, write_report
-from miwols._regimes.regime import Regime
-from miwols._regimes.regime_fit import VALUE_ROWS, RegimeFit, rules_of
-from miwols._regimes.regime_report import RegimeReport
-from miwols._regimes.regime_summary import summarize_regime
+from miwols._regimes.regime_fit import RegimeFit
+from miwols._regimes.regime_study import RegimeStudy
 from miwols._results.results import MIWOLSResults
-from miwols._saving import pack, unpack
-from miwols._saving.schema import read_fit, read_model, write_fit, write_model
+from miwols._results.study_results import StudyResults
 
 
-class RegimeResults(PickledPublicly):
+class RegimeResults(StudyResults):
     """
     The results of fitting a `RegimeModel`.
 
@@ -45,14 +31,14 @@ class RegimeResults(PickledPublicly):
         averages include the estimation of the later stages.
     model : RegimeModel
         The model that was fitted.
-    nobs : int
-        The number of rows used, the same at every stage.
     """
 
+    _kind = RegimeStudy
+    _fit: RegimeFit
+
     def __init__(self, model: Any, fit: RegimeFit) -> None:
-        self.model, self._fit = model, fit
+        super().__init__(model, fit)
         self.stages = tuple(_StageResults(self, i, f) for i, f in enumerate(fit.stages))
-        self.nobs = self.stages[0].nobs
         self._treatments = [spec.treatment.name for spec in fit.regime.specs]
 
     @property
@@ -85,8 +71,8 @@ class RegimeResults(PickledPublicly):
             effects are near 0, since the same data chose the rules.
         """
         check_alpha(alpha)
-        emit(self._fit.value_notes)
-        return estimate_frame([self._fit.value], VALUE_ROWS, alpha)
+        (value := self._fit.value).warn()
+        return value.frame(alpha)
 
     @public
     def recommend(
@@ -120,54 +106,6 @@ class RegimeResults(PickledPublicly):
         position = names.index(stage) if isinstance(stage, str) else stage
         return self.stages[position].recommend(data, maximize)
 
-    @public
-    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
-        """
-        Describe each stage's blip and rule, and the regime's mean outcome.
-
-        Parameters
-        ----------
-        title : str, optional
-            A title to replace the default.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
-        """
-        check_alpha(alpha)
-        return summarize_regime(self._fit, alpha, title)
-
-    @public
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        title: str | None = None,
-        alpha: float = 0.05,
-        labels: Mapping[str, str] | None = None,
-        min_count: int | None = None,
-    ) -> Path:
-        """
-        Write the whole analysis as a Word file, or as one web page.
-
-        Parameters
-        ----------
-        path, title, alpha, labels, min_count : optional
-            As in `MIWOLSResults.report`.
-
-        Returns
-        -------
-        pathlib.Path
-            The file. It has the regime's mean outcome, every warning, the methods and
-            the flow of people. For each stage it has the rule, the blip, the baseline
-            table, balance and overlap.
-        """
-        request = Request(title, (), alpha, labels, min_count)
-        return write_report(path, request, RegimeReport(self._fit, request))
-
     def __repr__(self) -> str:
         rules = (
             f"{n}: {r}" for n, r in zip(self._treatments, self._fit.rules, strict=True)
@@ -175,70 +113,6 @@ class RegimeResults(PickledPublicly):
         return "\n  ".join(
             [f"A regime from {self.nobs:,} rows. See summary().", *rules]
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def remove_data(self) -> None:
-        """Take out every row, in place, as `MIWOLSResults.remove_data` does."""
-        stripped = self._without_rows()
-        RegimeResults.__init__(self, stripped.model, stripped._fit)
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """
-        Save the results.
-
-        Parameters
-        ----------
-        fname : str, path or file
-            Where to write. A file that is there is replaced only if all goes well.
-        remove_data : bool
-            Whether to leave the rows out of the file. These results keep theirs.
-        """
-        is_stripped = check_flag("remove_data", remove_data)
-        save_results(self._without_rows() if is_stripped else self, fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """
-        Load saved results. Open only files that you trust: loading can run code.
-
-        Parameters
-        ----------
-        fname : str, path or file
-            What to read.
-
-        Returns
-        -------
-        RegimeResults
-            The results as they were saved.
-        """
-        return load_pickle(fname)
-
-    def _written(self, has_rows: bool) -> dict[str, Any]:
-        fit = self._fit
-        fits = [write_fit(stage, has_rows) for stage in fit.stages]
-        return {"fits": fits, "close_calls": fit.close_calls, "rules": fit.rules}
-
-    def _without_rows(self) -> "RegimeResults":
-        old = self._fit.regime
-        saved = write_model(old.specs, old.estimator, has_rows=False)
-        regime = Regime(*read_model(**saved), old.maximize)
-        fit = _read(regime, **self._written(has_rows=False))
-        return RegimeResults(self.model._of(regime), fit)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model} | pack(**self._written(has_rows=True))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        model = state["model"]
-        RegimeResults.__init__(self, model, _read(model._regime, **unpack(state)))
-
-
-def _read(regime: Regime, *, fits: Any, close_calls: Any, rules: Any) -> RegimeFit:
-    pairs = zip(regime.specs, fits, strict=True)
-    stages = regime.linked([read_fit(s, regime.estimator, **fit) for s, fit in pairs])
-    return RegimeFit(regime, stages, close_calls, rules or rules_of(regime, stages))
 
 
 class _StageModel(CausalModel):
@@ -281,7 +155,7 @@ class _StageResults(MIWOLSResults):
             "Use the regime's own report()."
         )
 
-    def _without_rows(self) -> MIWOLSResults:
+    def _without_rows(self) -> Any:
         return self._regime._without_rows().stages[self._position]
 
     def __reduce__(self) -> tuple[Any, ...]:

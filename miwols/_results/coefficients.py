@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from miwols._calls import public
+from miwols._checks import emit
 from miwols._covariance.estimate import Estimate, fixed_df
 from miwols._errors import (
     MIWOLSError,
@@ -38,8 +39,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         super().__init__(model, self._series(fit.params.value))
         del self.normalized_cov_params
         self.cov_type, self.cov_kwds = fit.covariance.name, fit.covariance.facts
-        self.nobs, width = self._spec.shape
-        self.df_model, self.df_resid = width - model.k_constant, self.nobs - width
+        people, width = self._spec.shape
+        self.df_model, self.df_resid = width - model.k_constant, people - width
 
     def _grouped_by(self, named: Any) -> Self:
         return (self._regroup and self._regroup(named)) or self
@@ -254,7 +255,9 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         estimate, null = self._hypothesis(r_matrix, cov_p, use_f)
         if invcov is not None:
             estimate = estimate.with_covariance(np.linalg.pinv(np.atleast_2d(invcov)))
-        return joint_test(estimate, null, df_constraints)
+        test, notes = joint_test(estimate, null, df_constraints)
+        emit(notes)
+        return test
 
     def wald_test_terms(
         self,

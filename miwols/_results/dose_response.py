@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 
 from miwols._calls import public
-from miwols._covariance.estimate import estimate_frame
-from miwols._errors import MIWOLSError, check_alpha, emit, warn
-from miwols._estimators.averaging import CURVE
-from miwols._estimators.populations import ALL
-from miwols._inference.support import support_notes, support_of
+from miwols._decision.curves import dose_curve
+from miwols._errors import MIWOLSError, check_alpha
 from miwols._presentation.plots.canvas import plot_labels
-from miwols._presentation.plots.dose_plots import response_plot
+from miwols._presentation.plots.dose_plots import dose_grid, response_plot
 from miwols._results.coefficients import CoefficientResults
 from miwols._study.treatment import Dose
 from miwols._typing import Array
@@ -50,24 +47,12 @@ class DoseResults(CoefficientResults):
             The columns of `effects`, with a row per dose.
         """
         check_alpha(alpha)
-        dose, fit = self._dose(), self._fit
-        points = (
-            np.linspace(*dose.span, 11)
-            if doses is None
-            else _read(doses, "doses", dose)
-        )
-        rows, corner = np.vander(points, dose.degree + 1, True), "mean"
+        dose = self._dose()
+        points = np.linspace(*dose.span, 11) if doses is None else _read(doses, "doses")
         if reference is not None:
-            [base] = _read(reference, "reference", dose, is_one=True)
-            rows, corner = (
-                rows - base ** np.arange(dose.degree + 1),
-                f"against {base:g}",
-            )
-        curve = fit.average(ALL, CURVE)
-        emit(support_notes(fit, dose.labels, support_of(fit, curve)[1:]))
-        estimate = fit.across(lambda one: one.estimate(curve).contrast(rows))
-        table = estimate_frame([estimate], pd.Index(points, name=dose.name), alpha)
-        return table.rename_axis(columns=f"{self._spec.outcome.name}, {corner}")
+            [reference] = _read(reference, "reference", is_one=True)
+        (curve := dose_curve(self._fit, dose, points, reference)).warn()
+        return curve.frame(alpha)
 
     @public
     def plot_dose_response(
@@ -95,7 +80,7 @@ class DoseResults(CoefficientResults):
         matplotlib.figure.Figure
             With a pointwise band, and a mark at each percentile of the doses.
         """
-        grid = np.linspace(*self._dose().span, 61)
+        grid = dose_grid(self._dose())
         table = self.dose_response(grid, reference=reference, alpha=alpha)
         return response_plot(
             table, self._spec, reference, alpha, plot_labels(labels), ax
@@ -110,15 +95,9 @@ class DoseResults(CoefficientResults):
         return self._spec.treatment
 
 
-def _read(given: Any, role: str, dose: Dose, is_one: bool = False) -> Array:
+def _read(given: Any, role: str, is_one: bool = False) -> Array:
     points = pd.to_numeric(np.ravel(given), errors="coerce").astype(float)
     if not len(points) or not np.isfinite(points).all() or (is_one and np.ndim(given)):
         kind = "a finite number" if is_one else "one or more finite numbers"
         raise MIWOLSError(f"{role} must be {kind}, not {given!r}.")
-    low, high = dose.span
-    if points.min() < low or points.max() > high:
-        warn(
-            f"The doses seen run from {low:g} to {high:g}. Outside that range the "
-            "curve is only the blip's shape carried on, so keep to it."
-        )
     return points

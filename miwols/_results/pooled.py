@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -10,18 +11,14 @@ import numpy as np
 import pandas as pd
 
 from miwols._calls import public
-from miwols._errors import (
-    MIWOLSError,
-    UnsupportedError,
-    count,
-    emit,
-    warn,
-)
+from miwols._checks import Note, emit, found
+from miwols._errors import MIWOLSError, UnsupportedError
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import Pooled, PooledFit
 from miwols._presentation.plots.canvas import plot_labels
 from miwols._presentation.plots.imputation_plot import imputed_plot
 from miwols._results.results import MIWOLSResults
+from miwols._study.outcome import Time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,22 +136,24 @@ def pool(fits: Iterable[MIWOLSResults]) -> PooledResults:
             f"pool() needs the fits of two imputations or more, and has {len(given)}."
         )
     members = [res._fit for res in given]
-    _check_alike(members)
+    notes = _likeness_notes(members)
+    # The members carry these, so that they are saved.
+    members = [replace(fit, notes=(*fit.notes, *notes)) for fit in members]
     first, pooled = given[0].model, PooledFit.of(members)
-    emit(pooled.precision_notes)
+    emit([*notes, *pooled.precision_notes])
     model = first._of([fit.spec for fit in members], pooled.estimator, first.formula)
     return PooledResults(model, pooled)
 
 
 def _facts(fit: Fit) -> dict[str, Any]:
     spec, covariance = fit.spec, fit.covariance
-    outcome, times = spec.outcome, spec.outcome.times
+    outcome = spec.outcome
     return {
         "estimator": fit.estimator.name,
         "estimand": spec.population and spec.population.acronym,
         "trimming": spec.selection.trim,
         "outcome": (outcome.name, outcome.family.name, outcome.noun),
-        "horizon": times and times.horizon,
+        "horizon": outcome.times.horizon if isinstance(outcome, Time) else None,
         "treatment": (spec.treatment.name, *spec.treatment.levels, spec.treatment.link),
         "exact_balance": spec.treatment.exact_balance,
         "number of rows": spec.selection.used,
@@ -175,7 +174,8 @@ def _facts(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _check_alike(fits: list[Fit]) -> None:
+def _likeness_notes(fits: list[Fit]) -> list[Note]:
+    """Refuse fits that are not of one study, and tell of any that may not be."""
     expected = _facts(fits[0])
     for i, fit in enumerate(fits):
         for name, fact in _facts(fit).items():
@@ -193,14 +193,9 @@ def _check_alike(fits: list[Fit]) -> None:
             "The fits do not match: most rows differ in their outcome or treatment. "
             "Give imputations of the same people, in the same order."
         )
+    notes = []
     if differing.any():
-        warn(
-            f"The outcome or the treatment differs between the fits in "
-            f"{count(differing.sum())}. Unless those were imputed too, check that the "
-            "fits have the same people in the same order."
-        )
+        notes.append(found("unlike-imputations", rows=differing.sum()))
     if not np.ptp([fit.params.value for fit in fits], axis=0).any():
-        warn(
-            "The fits are identical, so the intervals allow nothing for the missing "
-            "values. Check that each imputation was drawn afresh."
-        )
+        notes.append(found("identical-imputations"))
+    return notes

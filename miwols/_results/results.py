@@ -6,23 +6,26 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 
 from miwols._calls import public
+from miwols._decision.decision import Decision
+from miwols._decision.decision_summary import Naming, headline_text
+from miwols._decision.summary2 import summarize2
 from miwols._errors import check_alpha, check_flag, count, listing
-from miwols._files import save_results
-from miwols._pickling import PickledPublicly
-from miwols._presentation.summary import Layout, headline_text, summarize
-from miwols._presentation.summary2 import summarize2
+from miwols._labels import Labels
+from miwols._presentation.summary import summarize
+from miwols._presentation.summary_tables import Report
+from miwols._results.arm_results import ArmResults
+from miwols._results.coefficients import CoefficientResults
 from miwols._results.diagnostics import DiagnosticResults
 from miwols._results.dose_response import DoseResults
 from miwols._results.publishing import PaperResults
 from miwols._results.row_effects import EffectResults
 from miwols._results.rows import RowResults
 from miwols._results.unseen_confounding import SensitivityResults
-from miwols._saving import pack, unpack
-from miwols._saving.members import read_fits, read_study, write_fits, write_study
+from miwols._typing import Record
 
 
 class MIWOLSResults(
-    PickledPublicly,
+    ArmResults,
     RowResults,
     EffectResults,
     PaperResults,
@@ -33,9 +36,8 @@ class MIWOLSResults(
     """
     The results of fitting `MIWOLSModel`, `GEstimationModel` or `AIPWModel`.
 
-    A model's ``fit`` method makes these. Besides the members below, they inherit
-    ``f_test`` and ``load`` from statsmodels. Open only files that you trust, since
-    loading can run code.
+    A model's ``fit`` method makes these. Start with `summary`, and then `checks`.
+    Besides the members below, they inherit ``f_test`` from statsmodels.
 
     Attributes
     ----------
@@ -53,6 +55,10 @@ class MIWOLSResults(
         with both in ``n_groups_each``), ``n_strata``, and for a bootstrap ``reps`` and
         how many ``failed``.
     """
+
+    _kind = Decision
+    __init__ = CoefficientResults.__init__
+    _grouped_by = CoefficientResults._grouped_by
 
     @public
     def summary(
@@ -83,13 +89,20 @@ class MIWOLSResults(
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``. A dagger marks
+            each estimate that there is reason to doubt.
         """
         check_alpha(alpha)
-        check_flag("all_levels", all_levels)
-        return summarize(
-            self._fit, Layout.of(self._fit, yname, xname, title, alpha), all_levels
+        naming = Naming.of(
+            self._fit, yname, xname, check_flag("all_levels", all_levels)
         )
+        return self._summary(naming, title, alpha)
+
+    def _summary(self, naming: Naming, title: str | None, alpha: float) -> Report:
+        names = Labels(
+            {self._spec.outcome.name: naming.outcome} if naming.outcome else None
+        )
+        return summarize(Decision(self._fit, naming), title, alpha, names)
 
     @public
     def summary2(
@@ -116,8 +129,11 @@ class MIWOLSResults(
             With every coefficient in ``tables[1]``.
         """
         check_alpha(alpha)
-        layout = Layout.of(self._fit, yname, xname, title, alpha)
-        return summarize2(self._fit, layout, float_format)
+        naming = Naming.of(self._fit, yname, xname)
+        first = self._summary(naming, title, alpha)
+        return summarize2(
+            self._fit, first, naming.names(self._fit), alpha, float_format
+        )
 
     def __repr__(self) -> str:
         causal, spec = self._fit.params[self._fit.causal], self._spec
@@ -132,56 +148,22 @@ class MIWOLSResults(
             f"{count(self.nobs)}: {shown}. See summary().>"
         )
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def remove_data(self) -> None:
-        """
-        Take out every row, in place, so that the results can be shared.
-
-        The summary, coefficients, overall averages, and predictions and effects for
-        new rows keep working. Residuals, groups and diagnostics raise an error.
-        """
-        self.__dict__ = dict(vars(self._without_rows()))
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """
-        Save the results.
-
-        Parameters
-        ----------
-        fname : str, path or file
-            Where to write. A file that is there is replaced only if all goes well.
-        remove_data : bool
-            Whether to leave the rows out of the file, as `remove_data` does. These
-            results keep theirs.
-        """
-        is_stripped = check_flag("remove_data", remove_data)
-        save_results(self._without_rows() if is_stripped else self, fname)
-
-    def _without_rows(self) -> "MIWOLSResults":
-        fit, written = self._fit, write_fits(self._fit, has_rows=False)
-        specs = [member.spec for member in fit.members]
-        specs, estimator = read_study(**write_study(specs, fit.estimator, False))
-        model = self.model._of(specs, estimator, self.model.formula)
-        return type(self)(model, read_fits(specs, estimator, written))
-
     @property
     def _results(self) -> "MIWOLSResults":
         """What statsmodels' MICE takes for the results inside their wrapper."""
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        model, fit = self.model, self._fit
+    @property
+    def _saved_model(self) -> Any:
+        if self._spec.learned is None:
+            return self.model
         # The predictions are kept, not the learners.
-        if self._spec.learned is not None:
-            model = model._of(
-                [m.spec for m in fit.members], fit.estimator, model.formula
-            )
-        return {"model": model} | pack(fit=write_fits(self._fit))
+        specs = [member.spec for member in self._fit.members]
+        return self.model._of(specs, self._fit.estimator, self.model.formula)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        model = state["model"]
-        fit = read_fits(model._specs, model._estimator, unpack(state)["fit"])
-        model = model._of(model._specs, fit.estimator, model.formula)
-        MIWOLSResults.__init__(self, model, fit)
+    def _restore(self, model: Any, saved: Record) -> None:
+        fit = Decision.restored(model, **saved)
+        # The fit's estimator has the weights that a user's function gave.
+        MIWOLSResults.__init__(
+            self, model._of(model._specs, fit.estimator, model.formula), fit
+        )

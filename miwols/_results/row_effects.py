@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from miwols._calls import public
+from miwols._checks import Note, emit, is_doubted
 from miwols._covariance.estimate import estimate_frame
 from miwols._errors import (
     MIWOLSError,
@@ -14,13 +15,15 @@ from miwols._errors import (
     check_flag,
     check_option,
 )
+from miwols._inference.answer import ask
 from miwols._inference.conditional_effects import effects_at
+from miwols._inference.doubts import effects_of
 from miwols._inference.fit import Fit
 from miwols._inference.quantities import BLIP_VARIATION
 from miwols._inference.wald_test import joint_test
 from miwols._numerics.rank import decompose
 from miwols._results.coefficients import CoefficientResults
-from miwols._typing import Array
+from miwols._typing import Array, Over
 
 
 class EffectResults(CoefficientResults):
@@ -101,6 +104,32 @@ class EffectResults(CoefficientResults):
         return pd.Series(treatment.best(gains), index, name=treatment.name)
 
     @public
+    def effect_test(
+        self, over: Over = None, *, augment: bool | None = None
+    ) -> ContrastResults:
+        """
+        Test that a population's mean outcome would be the same in every arm.
+
+        Parameters
+        ----------
+        over, augment : optional
+            As in `average_effect`, whose differences are tested, with its warnings.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A joint Wald test, with ``statistic`` and ``pvalue``. For a dose, it tests
+            that the dose-response curve is flat.
+        """
+        answer = ask(self._fit, over, augment=augment)
+        effects, (test, notes) = (
+            effects_of(answer),
+            joint_test(answer.against_no_effect()),
+        )
+        emit([*effects.notes, *notes], effects.told)
+        return test
+
+    @public
     def heterogeneity_test(self, term: str | None = None) -> ContrastResults:
         """
         Test that the effect does not vary with the blip's terms, on the link's scale.
@@ -114,7 +143,8 @@ class EffectResults(CoefficientResults):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            A joint Wald test, with ``statistic`` and ``pvalue``.
+            A joint Wald test, with ``statistic`` and ``pvalue``. It warns if any of
+            the coefficients tested rests on too few rows or events.
         """
         if self._spec.has_constant_blip:
             raise MIWOLSError(
@@ -136,4 +166,20 @@ class EffectResults(CoefficientResults):
         contrasts[:, rank.omitted] = rank.aliases
         contrasts = contrasts[is_tested[rank.kept]]
         every = np.kron(np.eye(len(self._spec.treatment.labels)), contrasts)
-        return joint_test(self._fit.blip.contrast(every))
+        test, notes = joint_test(self._fit.blip.contrast(every))
+        emit([*_doubts_of_blip(self._fit, np.abs(every).sum(axis=0) > 0), *notes])
+        return test
+
+
+def _doubts_of_blip(fit: Fit, is_tested: Array) -> list[Note]:
+    """Give the doubts that some of the blip's coefficients have of their own."""
+    if not fit.estimator.reports_coefficients:
+        return []
+    positions = fit.causal.start + np.flatnonzero(is_tested)
+    tested = [fit.coefficient_subject(i) for i in positions]
+    return [
+        note
+        for note in fit.notes
+        if not note.concerns(fit.model_subject)
+        and any(is_doubted(subject, [note]) for subject in tested)
+    ]

@@ -182,7 +182,7 @@ class RowResults(CoefficientResults):
         for at in row_blocks(len(rows)):
             parts.append(self._fit.across(partial(linear, at), apart=True).apart())
         if exog is None and exposure is None:
-            exposure = spec.outcome.exposure
+            exposure = spec.outcome.own_exposure
         offset = spec.outcome.predicted(np.zeros(len(rows)), rows, exposure, "linear")
         index = rows.index if row_labels is None else pd.Index(row_labels)
         return Prediction(parts, offset, spec.outcome.family, index)
@@ -215,7 +215,7 @@ def _predict(fit: Fit, exog: Any, transform: bool, which: str, exposure: Any) ->
         eta = spec.problem.predictor(
             *(p.fitted.value for p in (solution.free, *solution.blips))
         )
-        exposure = spec.outcome.exposure if exposure is None else exposure
+        exposure = spec.outcome.own_exposure if exposure is None else exposure
     else:
         design, new, is_table = _design(spec, exog, transform)
         eta = design @ coef

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from miwols._calls import public
-from miwols._covariance.estimate import ESTIMATE_COLUMNS, estimate_frame
-from miwols._errors import MIWOLSError, check_alpha, emit
+from miwols._checks import emit
+from miwols._decision.curves import survival_table
+from miwols._errors import MIWOLSError, check_alpha
 from miwols._inference.answer import ask
-from miwols._inference.doubts import mean_doubts
+from miwols._inference.doubts import study_notes
 from miwols._inference.hazard_ratio import hazard_ratios
-from miwols._inference.risk_curves import default_times, risk_table
 from miwols._presentation.plots.canvas import plot_labels
 from miwols._presentation.plots.survival_plot import curve_plot
 from miwols._results.coefficients import CoefficientResults
-from miwols._study.times import Times, check_reach
+from miwols._study.outcome import Time
+from miwols._study.times import Times
 from miwols._typing import Over
 
 if TYPE_CHECKING:
@@ -59,43 +60,10 @@ class SurvivalResults(CoefficientResults):
         warning if that is far. The standard errors are those from before the move.
         """
         check_alpha(alpha)
-        follow_up, treatment = self._times(), self._spec.treatment
-        answer = ask(self._fit, over, needs_means=True)
-        if self._spec.learned is not None:
-            raise MIWOLSError(
-                "The learners know the outcome only at the horizon, so they give no "
-                "curves. Fit again with another horizon, or without learners."
-            )
-        if times is None:
-            points = default_times(follow_up, self._spec.frequencies)[0]
-        else:
-            given = [times] if np.ndim(times) == 0 else times
-            points = np.array(
-                [follow_up.number(time, "Each of times") for time in given]
-            )
-        if not len(points):
-            raise MIWOLSError("times is empty. Give at least one time.")
-        check_reach(
-            follow_up.time,
-            follow_up.status,
-            treatment,
-            points.max(),
-            "Give earlier times.",
-        )
-        emit(mean_doubts(answer))
-        values = risk_table(self._fit, points, answer.estimand.population, alpha)
-        if follow_up.cause is None:
-            values[:, [0, 2, 3]] = 1 - values[:, [0, 3, 2]]
-        values[:, 4] = np.nan
-        labels = pd.to_timedelta(points, "D") if follow_up.in_days else points
-        index = pd.MultiIndex.from_product(
-            [labels, treatment.levels], names=["time", treatment.name]
-        )
-        at_risk = follow_up.at_risk(treatment.z, points, self._spec.frequencies).ravel()
-        table = pd.DataFrame(values, index, ESTIMATE_COLUMNS).assign(at_risk=at_risk)
-        return table.rename_axis(
-            columns=f"{follow_up.curve}, population: {answer.estimand.label}"
-        )
+        follow_up, answer = self._times(), ask(self._fit, over, needs_means=True)
+        table, notes = survival_table(answer, follow_up, times, alpha)
+        emit(notes, study_notes(self._fit))
+        return table
 
     @public
     def plot_survival(
@@ -158,25 +126,22 @@ class SurvivalResults(CoefficientResults):
         **This is not doubly robust.** It needs the treatment model to be right, and
         censoring to depend on the arm alone. The standard error follows the fit's
         covariance, and allows for the estimated weights. There is a warning if the
-        ratio plainly differs before and after the median event.
+        ratio plainly differs before and after the median event, or if the weights leave
+        a confounder out of balance by 0.1 standard deviations.
         """
         check_alpha(alpha)
         self._times("A hazard ratio needs")
         answer = ask(self._fit, over or self._fit.estimand.population.name)
-        ratios, doubts = hazard_ratios(self._fit, answer.estimand.population)
-        emit(doubts)
-        index, treatment = answer.labels, self._spec.treatment
-        if treatment.has_several_contrasts:
-            index = pd.Index(treatment.main_contrasts, name="contrast")
-        table = answer.labelled(
-            estimate_frame([ratios], index, alpha), names_population=True
-        )
-        table.columns.name += ", hazard ratio (not doubly robust)"
-        table.attrs |= {"scale": "ratio", "measure": "hazard ratio"}
+        (ratios := hazard_ratios(self._fit, answer.estimand.population)).warn()
+        if not self._spec.treatment.has_several_contrasts:
+            ratios = replace(ratios, index=answer.labels)
+        table = answer.labelled(ratios.frame(alpha), names_population=True)
+        table.columns.name += f", {ratios.title} (not doubly robust)"
+        table.attrs |= {"scale": "ratio", "measure": ratios.title}
         return table
 
     def _times(self, subject: str = "Survival curves need") -> Times:
-        if self._spec.outcome.times is None:
+        if not isinstance(self._spec.outcome, Time):
             raise MIWOLSError(
                 f"{subject} a time as the outcome. Fit a formula such as "
                 "'Surv(time, event) ~ age', with horizon=."

@@ -15,11 +15,10 @@ from miwols._diagnostics.robustness import (
     robustness_table,
 )
 from miwols._diagnostics.sensitivity import sensitivity_table
-from miwols._errors import MIWOLSError, check_alpha, check_option, emit
+from miwols._errors import MIWOLSError, check_alpha, check_option
 from miwols._inference.answer import ask, headline
-from miwols._inference.doubts import effect_doubts
-from miwols._presentation.effect_tables import (
-    effects_frame,
+from miwols._inference.doubts import effects_of
+from miwols._presentation.evalues import (
     evalue_frame,
     hazard_evalue_frame,
 )
@@ -28,6 +27,7 @@ from miwols._presentation.plots.canvas import plot_labels
 from miwols._presentation.plots.robustness_plot import contour_plot
 from miwols._results.regrouping import naming_columns
 from miwols._results.survival import SurvivalResults
+from miwols._study.outcome import Time
 from miwols._typing import Array, Over, Scale
 
 if TYPE_CHECKING:
@@ -270,8 +270,8 @@ class SensitivityResults(SurvivalResults):
                 f"fitted as a continuous outcome. {self._instead_of_evalue}"
             )
         answer = ask(self._fit, over, by, "ratio")
-        emit(effect_doubts(answer))
-        table = evalue_frame(effects_frame(answer, alpha))
+        (ratios := effects_of(answer)).warn()
+        table = evalue_frame(ratios.frame(alpha))
         return answer.asking(scale="difference").labelled(
             table, names_population=by is None
         )
@@ -281,7 +281,7 @@ class SensitivityResults(SurvivalResults):
         spec = self._spec
         if robustness_refusal(self._fit) is None:
             return "Use robustness(), or fit a yes/no outcome or a count with family=."
-        if spec.outcome.times is None:
+        if not isinstance(spec.outcome, Time):
             return "Fit a yes/no outcome or a count with family=."
         if spec.learned is not None:
             return "Fit the risk with family='binomial'."

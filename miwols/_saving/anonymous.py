@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import emit, found, phrase
 from miwols._data.columns import Column
-from miwols._errors import warn
 from miwols._formula.factors import MANY_LEVELS, Factor
 from miwols._saving.values import Unavailable
 from miwols._study.identifiers import numbering
@@ -79,24 +79,21 @@ def anonymous(factor: Factor) -> Factor:
     kept = {k: v for k, v in expression.namespace.items() if k not in unsafe}
     reduced = replace(factor, expression=replace(expression, namespace=kept))
     if factor.is_identifying:
-        cause = "has levels that may name people, so they are numbered instead"
+        cause = "identifying"
     elif unsafe and not reduced.is_reproduced():
-        cause = "uses something of yours that may hold the rows, so that is left out"
+        cause = "uses"
     elif not _is_safe(factor.learned, 10 * MANY_LEVELS + most):
-        cause = "has learned something that may hold the rows, so that is left out"
+        cause = "learned"
     elif not expression.is_plain and any(
         c.kind == "category"
         and not kept_levels(c)
         and (c.ordered or ".cat" in expression.code)
         for c in columns
     ):
-        cause = "uses a category whose levels may name people, so they are left out"
+        cause = "category"
     else:
         return reduced
-    warn(
-        f"{factor.name!r} {cause}. The estimates are intact, but without its rows the "
-        "fit cannot predict anything that needs this term."
-    )
+    emit([found("term-not-saved", term=factor.name, cause=phrase(cause))])
     levels = factor.levels
     if levels is not None and factor.is_identifying:
         levels = tuple(numbering(levels).values())

@@ -15,9 +15,10 @@ import pandas as pd
 
 from miwols._data.sample import Sample
 from miwols._formula.constants import fold
-from miwols._saving.schema import Record, read_factor, read_rows
+from miwols._saving.schema import read_factor, read_rows
 from miwols._saving.values import decode
-from miwols._study.outcome import is_binary
+from miwols._study.outcome_reading import is_binary
+from miwols._typing import Record
 
 _POPULATIONS = "all", "treated", "untreated", "overlap"
 

@@ -1,5 +1,5 @@
 """
-The part of format 2 for a study that was fitted several times, as after imputing.
+The part of the format for a study that was fitted several times, as after imputing.
 
 Each member is written whole, as schema.py says. With one member, so is the study.
 """
@@ -9,9 +9,11 @@ from typing import Any
 
 from miwols._estimators.estimator import Estimator
 from miwols._inference.fit import Fit
+from miwols._inference.keeping import keep_balance
 from miwols._inference.repeats import together
-from miwols._saving.schema import Record, read_fit, read_model, write_fit, write_model
+from miwols._saving.schema import read_fit, read_model, write_fit, write_model
 from miwols._study.specification import Specification
+from miwols._typing import Record
 
 
 def write_study(
@@ -29,6 +31,8 @@ def read_study(
 
 
 def write_fits(fit: Fit, has_rows: bool = True) -> Record:
+    if not has_rows:
+        keep_balance(fit)
     first, *others = (write_fit(member, has_rows) for member in fit.members)
     return first | {"members": others} if others else first
 

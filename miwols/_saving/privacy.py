@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from miwols._checks import emit, found
 from miwols._data.sample import Sample
-from miwols._errors import listing, warn
 from miwols._pickling import swapped
 from miwols._saving.values import Unavailable
 
@@ -41,9 +41,8 @@ def without_tables(
     narrowed = swapped(value, is_study_data, narrow)
     if not tables or serves(narrowed):
         return narrowed if tables else value
-    cure = "Compute the term as a column of the data before fitting."
     names = dict.fromkeys(name for table in tables for name in _column_names(table))
-    warn(f"{owner} needs a whole table, so the file holds {listing(names)}. {cure}")
+    emit([found("table-saved", owner=owner, columns=names)])
     return value
 
 

@@ -1,5 +1,5 @@
 """
-Saved format 2: every field that is written, and how it is read.
+Saved format 3: every field that is written, and how it is read.
 
 A reader's keywords are its record's fields. To save something new, add a keyword
 with a default that older files can take, and write it only where it is used: a
@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._covariance.cov_types import COVARIANCES, VARIANTS
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note
+from miwols._errors import MIWOLSError
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.populations import POPULATIONS
 from miwols._estimators.registry import estimator_named, regression
@@ -34,21 +35,20 @@ from miwols._inference.keeping import lasting_estimates
 from miwols._inference.quantities import OUTCOME_MODEL, PRECISION
 from miwols._learning.losses import losses_of
 from miwols._numerics.basis import Basis
-from miwols._numerics.families import FAMILIES, LINEAR_RISK
 from miwols._numerics.linalg import column_norms
 from miwols._numerics.wide import Wide, sparse
+from miwols._saving import format2
 from miwols._saving.anonymous import anonymous, kept_levels
 from miwols._saving.privacy import without_tables
-from miwols._study.identifiers import withholder
-from miwols._study.outcome import Outcome
+from miwols._saving.saved_notes import read_notes, write_notes
+from miwols._study.identifiers import withheld_notes, withholder
+from miwols._study.outcome import restored_outcome
 from miwols._study.selection import Imputed, Selection
 from miwols._study.specification import Predictions, Specification
-from miwols._study.times import Times
 from miwols._study.treatment import Treatment, restored_treatment
-from miwols._typing import Array
+from miwols._typing import Array, Record
 
-Record = dict[str, Any]
-# Gives a note or a name as the file may hold it.
+# Gives a name as the file may hold it.
 Shown = Callable[[str], str]
 
 
@@ -186,7 +186,7 @@ def read_rows(
         sample_weights,
         *sizes,
         missing_counts,
-        read_notes(notes),
+        read_notes(notes, format2.nothing),
         Imputed(**imputed) if imputed else None,
         trim,
         trimmed,
@@ -208,18 +208,7 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
     }
     return (
         {
-            "outcome": {
-                "name": spec.outcome.name,
-                "values": _per_row(spec.outcome.values, has_rows),
-                "is_binary": spec.outcome.is_binary,
-                "family": spec.outcome.family.name,
-                "exposure": _per_row(spec.outcome.exposure, has_rows),
-                "exposure_column": spec.outcome.exposure_column,
-                "seen": _per_row(spec.outcome.seen, has_rows),
-                "lost": spec.outcome.lost,
-                "times": spec.outcome.times
-                and _write_times(spec.outcome.times, has_rows),
-            },
+            "outcome": spec.outcome.saved_fields(slice(None if has_rows else 0)),
             "treatment": {"factor": 0} | spec.treatment.saved_fields(),
             "factors": [write_factor(factor, has_rows) for factor in factors],
             "designs": [write_design(design, places, shown) for design in spec.designs],
@@ -229,7 +218,7 @@ def _write_stage(spec: Specification, has_rows: bool) -> Record:
             "partial": spec.partial,
             "has_constant_blip": spec.has_constant_blip,
             "spans_constant": spec.spans_constant,
-            "notes": write_notes(spec.notes, shown),
+            "notes": write_notes(shown_notes(spec.notes, spec.designs, has_rows)),
         }
         | _write_learned(spec.learned, has_rows)
         | stated
@@ -276,7 +265,7 @@ def _read_stage(
     )
     return Specification(
         selection,
-        _read_outcome(**outcome),
+        restored_outcome(**outcome),
         _read_treatment(pool, **treatment),
         free,
         blip,
@@ -286,7 +275,7 @@ def _read_stage(
         partial,
         has_constant_blip,
         free.spans_constant if spans_constant is None else spans_constant,
-        read_notes(notes),
+        _with_those_of(selection, read_notes(notes)),
         censoring,
         learned=Predictions(**learned) if learned else None,
         population=None if estimand is None else POPULATIONS[estimand],
@@ -294,45 +283,12 @@ def _read_stage(
     )
 
 
-def _read_outcome(
-    *,
-    name: str,
-    values: Array,
-    is_binary: bool,
-    family: str = "gaussian",
-    exposure: Array | None = None,
-    exposure_column: str | None = None,
-    seen: Array | None = None,
-    lost: int = 0,
-    times: Record | None = None,
-) -> Outcome:
-    return Outcome(
-        name,
-        values,
-        is_binary,
-        (FAMILIES | {LINEAR_RISK.name: LINEAR_RISK})[family],
-        exposure,
-        exposure_column,
-        seen,
-        lost,
-        None if times is None else Times(**times),
+def _with_those_of(selection: Selection, notes: Sequence[Note]) -> tuple[Note, ...]:
+    """Give a stage the rows' own notes, which in format 2 had no marks."""
+    own = {note.wording: note for note in selection.notes if note.wording}
+    return tuple(
+        own.get(note.wording, note) if note.wording else note for note in notes
     )
-
-
-def _write_times(times: Times, has_rows: bool) -> Record:
-    return {
-        "name": times.name,
-        "time": _per_row(times.time, has_rows),
-        "status": _per_row(times.status, has_rows),
-        "horizon": times.horizon,
-        "in_days": times.in_days,
-        "cause": times.cause,
-        "events": times.events,
-    } | {
-        name: True
-        for name in ("has_event_model", "is_discrete")
-        if getattr(times, name)
-    }
 
 
 def _read_treatment(pool: list[Factor], *, factor: int, **fields: Any) -> Treatment:
@@ -458,6 +414,7 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
                 degrees = {name: np.asarray(estimate.df) for name, estimate in kept}
         elif isinstance(weighting, UserWeighting):
             recorded = weighting.record(fit.spec.problem.arm_model)
+    designs = fit.spec.designs
     wide = {
         k: _write_wide(v) for k, v in fit.roots_or_draws.items() if isinstance(v, Wide)
     }
@@ -467,7 +424,11 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
         "values": dict(fit.values),
         "spreads": {k: v for k, v in fit.roots_or_draws.items() if k not in wide},
         "degrees": degrees,
-        "notes": write_notes(fit.notes, _shown(fit.spec, has_rows)),
+        "notes": write_notes(shown_notes(fit.notes, designs, has_rows)),
+        "kept_notes": {
+            name: write_notes(shown_notes(notes, designs, has_rows))
+            for name, notes in fit.kept_notes.items()
+        },
         "recorded_weights": recorded,
     }
 
@@ -485,6 +446,7 @@ def read_fit(
     notes: Any,
     recorded_weights: tuple[Array, Array] | None,
     wide_spreads: dict[str, Record] | None = None,
+    kept_notes: dict[str, Any] | None = None,
 ) -> Fit:
     spreads |= {k: _read_wide(**v) for k, v in (wide_spreads or {}).items()}
     kind = (COVARIANCES | VARIANTS)[cov_type]
@@ -492,7 +454,17 @@ def read_fit(
         recorded = spec.problem.arm_model, *recorded_weights
         estimator = regression(UserWeighting(estimator.weighting.function, recorded))
     chosen = kind(**covariance, frequencies=spec.frequencies)
-    return Fit(spec, estimator, chosen, values, spreads, degrees, read_notes(notes))
+    averaging = Fit(spec, estimator, chosen).averaging.name
+    return Fit(
+        spec,
+        estimator,
+        chosen,
+        format2.renamed(values, averaging),
+        format2.renamed(spreads, averaging),
+        format2.renamed(degrees, averaging),
+        notes=read_notes(notes, format2.of_a_fit(spec.param_names(estimator))),
+        kept_notes={name: read_notes(v) for name, v in (kept_notes or {}).items()},
+    )
 
 
 def _write_wide(root: Wide) -> Record:
@@ -514,9 +486,7 @@ def _shown(spec: Specification, has_rows: bool) -> Shown:
     return str if has_rows else withholder(spec.designs)
 
 
-def write_notes(notes: Sequence[Note], shown: Shown = str) -> list[tuple[str, bool]]:
-    return [(shown(note.text), note.warns) for note in notes]
-
-
-def read_notes(notes: list[tuple[str, bool]]) -> tuple[Note, ...]:
-    return tuple(Note(*note) for note in notes)
+def shown_notes(
+    notes: Sequence[Note], designs: Sequence[Design], has_rows: bool
+) -> Sequence[Note]:
+    return notes if has_rows else withheld_notes(notes, designs)

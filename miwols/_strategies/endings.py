@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from miwols._checks import Note, found
 from miwols._data.labels import yes_or_no
 from miwols._data.sample import Sample
 from miwols._data.visits import Visits, visit_name
-from miwols._errors import MIWOLSError, Note, check_flag, count, listing
+from miwols._errors import MIWOLSError, check_flag, listing
 from miwols._formula.evaluate import single_column
 from miwols._formula.factors import column_notes
 from miwols._formula.parse import Expression
 from miwols._numerics.families import BINOMIAL, Family
 from miwols._study.levels import unknown_notes
-from miwols._study.outcome import Outcome, check_outcome, is_binary, outcome_numbers
-from miwols._typing import Array
+from miwols._study.outcome import Outcome
+from miwols._study.outcome_reading import check_outcome, is_binary, outcome_numbers
+from miwols._typing import Array, Record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,13 +39,36 @@ class VisitOutcome(Outcome):
     cause: int | None = None
 
     @property
-    def curve(self) -> str:
-        return "survival" if self.cause is None else "cumulative incidence"
+    def noun(self) -> str:
+        return "risk" if self.is_binary else "mean"
 
     @property
-    def measure(self) -> str:
-        """Such as 'risk of died by the end of visit = 3'."""
-        return self.in_words(str).removeprefix("the ")
+    def is_risk(self) -> bool:
+        return self.is_binary or self.family is BINOMIAL
+
+    has_one_event = True
+
+    @property
+    def is_cumulative_risk(self) -> bool:
+        return not self.at_end
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        family = f"{self.family.name}, {self.family.link} link"
+        return [("Family", family), ("Horizon", self.when)]
+
+    def saved_fields(self, rows: slice) -> Record:
+        return super().saved_fields(rows) | {
+            "ends": self.ends[rows],
+            "horizon": self.horizon,
+            "when": self.when,
+            "at_end": self.at_end,
+            "cause": self.cause,
+        }
+
+    @property
+    def curve(self) -> str:
+        return "survival" if self.cause is None else "cumulative incidence"
 
     def in_words(self, names: Callable[[str], str]) -> str:
         name = names(self.name) + ("" if self.cause is None else f" = {self.cause}")
@@ -105,11 +130,7 @@ def read_visit_outcome(
     if not at_end:
         ends, y = _events(name, y, visits, lost, cause, notes)
     elif unread := int((is_due & lost & is_there).sum()):
-        text = (
-            f"The outcome {name!r} is not read in {count(unread)} at the horizon, "
-            "since they are marked as lost. If they were seen, mark them as staying."
-        )
-        notes.append(Note(text, warns=True))
+        notes.append(found("outcome-not-read", column=name, rows=unread))
     _check_stops(name, y, visits, lost | ends, horizon, at_end)
     is_read = is_due & ~lost
     if not is_read.any():
@@ -172,11 +193,7 @@ def _events(
         "an outcome that can come and go, give at_end=True.",
     )
     if ends.sum() > 10 * len(visits.labels) and not ends[visits.first_rows].any():
-        text = (
-            "Nobody has an event in their first row. Check that each event is in the "
-            "row before it happened, and not filed under the next visit."
-        )
-        notes.append(Note(text))
+        notes.append(found("no-first-events"))
     return ends, (codes == (1 if cause is None else cause)) * 1.0
 
 

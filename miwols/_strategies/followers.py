@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,15 @@ from miwols._strategies.trial import Trial
 from miwols._typing import Array
 
 _OVERLAP_COLUMNS = ["followers", "events", "max_weight", "effective_size"]
+
+
+class Followers(NamedTuple):
+    """The columns of overlap(), each by strategy and visit."""
+
+    number: Array
+    events: Array
+    max_weight: Array
+    effective_size: Array
 
 
 def overlap_values(cohort: Cohort, counts_events: bool) -> Array:
@@ -68,7 +77,7 @@ def weight_table(trial: Trial) -> pd.DataFrame:
 def balance_by_visit(trial: Trial, labels: Labels | None = None) -> pd.DataFrame:
     """Compare each visit's followers with all who had followed up to it."""
     cohort, sample = trial.cohort, trial.rows.selection.sample
-    factors = list(_described(trial))
+    factors = list(described_factors(trial))
     seen = {f: ~sample.missing(f.expression.variables) for f in factors}
     keys, rows = [], []
     for s, name in enumerate(trial.strategies.levels):
@@ -98,7 +107,7 @@ def first_visit_table(
     sample, first = trial.rows.selection.sample, trial.rows.visits.first_rows
     groups = [path[0].followers for path in trial.cohort.steps]
     table: dict[str, list[str]] = {}
-    for factor in _described(trial):
+    for factor in described_factors(trial):
         seen = ~sample.missing(factor.expression.variables)
         each = [rows[seen[rows]] for rows in groups]
         if factor.is_large or not all(map(len, each)):
@@ -132,7 +141,7 @@ def _share_or_mean(values: Array, is_binary: bool) -> str:
     return f"{values.mean():.3g} ({values.std(ddof=int(len(values) > 1)):.3g})"
 
 
-def _described(trial: Trial) -> Iterator[Factor]:
+def described_factors(trial: Trial) -> Iterator[Factor]:
     """Yield each confounder as it is, then its transforms and its indicator."""
     sample, factors = trial.rows.selection.sample, trial.rows.confounders
     coder, described = Coder(sample), dict[str, Factor]()

@@ -171,7 +171,7 @@ class Cohort:
 
     def means(self, horizon: int, adjust: Adjust) -> Statistic:
         """Give each strategy's mean outcome by the end of a visit."""
-        passes = [self._backwards(s, horizon) for s in range(len(self.steps))]
+        passes = [self.regressions(s, horizon) for s in range(len(self.steps))]
         shares = self.sample_weights / self.sample_weights.sum()
         each = zip(self.steps, passes, strict=True)
         means = np.array([shares[path[0].origins] @ f[0].means for path, f in each])
@@ -184,7 +184,8 @@ class Cohort:
             nothing[0] * np.nan, lambda: self._of_people(nothing, "outcome")
         )
 
-    def _backwards(self, strategy: int, horizon: int) -> list[Regression]:
+    def regressions(self, strategy: int, horizon: int) -> list[Regression]:
+        """Fit each visit's, from the horizon back to the first."""
         fits: list[Regression] = []
         for visit in reversed(range(horizon + 1)):
             step = self.steps[strategy][visit]

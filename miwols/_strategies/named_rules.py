@@ -1,6 +1,6 @@
 """The strategies that a user names, and the arm that each gives to each row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from miwols._data.columns import Column
 from miwols._errors import MIWOLSError, count, listing
-from miwols._estimators.means import pairs
 from miwols._formula.history import History
-from miwols._study.treatment import Names, Treatment
+from miwols._inference.estimand import NamedArms
+from miwols._study.treatment import Treatment
 from miwols._typing import Array
 
 # The arm of a row in which the rule meets a missing value.
@@ -18,38 +18,14 @@ UNKNOWN = -1
 
 
 @dataclass(frozen=True)
-class Strategies:
+class Strategies(NamedArms):
     """Each strategy's name, the reference first, and its rule in words."""
 
-    levels: tuple[str, ...]
     rules: tuple[str, ...]
 
-    @property
-    def contrasts(self) -> list[str]:
-        names = self.levels
-        return [f"{names[b]} vs {names[a]}" for a, b in pairs(len(names))]
-
-    @property
-    def main_contrasts(self) -> list[str]:
-        return self.contrasts[: len(self.levels) - 1]
-
-    @property
-    def has_several_contrasts(self) -> bool:
-        return len(self.levels) > 2
-
-    def in_words(self, names: Names) -> str:
-        first, *others = (repr(names(level)) for level in self.levels)
-        if not others:
-            return f"the strategy {first}"
-        if len(others) == 1:
-            return f"the strategy {others[0]}, compared with {first},"
-        return (
-            f"the strategies {', '.join(others[:-1])} and {others[-1]}, each compared "
-            f"with {first},"
-        )
-
-    def describe(self, template: str, names: Names) -> str:
-        return template
+    @classmethod
+    def of(cls, levels: Iterable[str], rules: Iterable[str]) -> "Strategies":
+        return cls("strategy", tuple(levels), tuple(rules))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,19 @@
 """What a reader must know of a strategy's estimate: thin support, or a missing term."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from miwols._checks import Note, Phrase, about, found, passed, phrase
 from miwols._covariance.covariance import Covariance
+from miwols._covariance.estimate import Estimate
 from miwols._data.visits import visit_name
-from miwols._errors import Note, listing
 from miwols._estimators.weightings import effective_size
+from miwols._inference.materiality import MATERIAL_SHIFT
 from miwols._numerics.rank import decompose, in_use
 from miwols._strategies.iterated_regression import Cohort, Step
+from miwols._strategies.loss_checks import is_moved_by_visit, lacking_terms
 from miwols._strategies.trial import Trial
 from miwols._typing import Array
 
@@ -27,62 +30,72 @@ _MANY_UNLIKELY, _UNLIKELY = 0.1, 0.1
 _MATERIAL, _NOT_CHANCE = 0.15, 4.0
 
 
-def strategy_doubts(
-    trial: Trial, cohort: Cohort, covariance: Covariance, where: str = ""
+def strategy_notes(
+    trial: Trial,
+    cohort: Cohort,
+    covariance: Covariance,
+    means: Estimate,
+    group: Phrase | None = None,
 ) -> list[Note]:
-    """Check each strategy, in the whole cohort or in a group that `where` names."""
-    notes: list[Note] = []
+    """Check each strategy, in the whole cohort or in a `group` of it."""
+    notes, least = list[Note](), np.inf
     for s, level in enumerate(trial.strategies.levels):
-        name = f"{level!r}{where}"
-        notes += _thin(trial, cohort, covariance, s, name)
-        notes += _aliased(trial, cohort, s, name)
+        sizes = _effective_sizes(cohort, covariance, s)
+        own = [*_thin(trial, cohort, covariance, s, sizes), *_aliased(trial, cohort, s)]
         if cohort.treatment is not None:
             tallies = list(_tallies(cohort, s))
-            notes += _stranded(trial, tallies, name) or _unlikely(tallies, name)
-            notes += _misweighted(trial, tallies, name)
+            own += _cannot_follow(trial, tallies) or _seldom_followed(tallies)
+            own += _cannot_stay(trial, cohort, s, tallies)
+            own += _misweighted(trial, cohort, covariance, means, s, tallies)
+        name = phrase("strategy", name=level, group=group)
+        notes += (
+            note.having(estimates=[name]).narrowed(about(arms=[s])) for note in own
+        )
+        least = min(least, *sizes)
+    notes.append(passed("few-followers", size=np.floor(least), unit=_unit(covariance)))
+    if trial.outcome.is_binary:
+        notes.append(passed("few-events"))
+    if cohort.treatment is not None:
+        notes += passed("cannot-follow"), passed("wrong-weights")
     return notes
 
 
-def _thin(
-    trial: Trial, cohort: Cohort, covariance: Covariance, s: int, name: str
-) -> Iterator[Note]:
+def _unit(covariance: Covariance) -> str:
+    return "followers" if covariance.clusters is None else "clusters"
+
+
+def _effective_sizes(cohort: Cohort, covariance: Covariance, s: int) -> list[float]:
     def size(step: Step, weights: Array) -> float:
         if not (ways := [way for way in covariance.clusterings if way is not None]):
             return effective_size(weights)
         people = cohort.people[cohort.visits.person[step.followers]]
         return min(effective_size(np.bincount(way[people], weights)) for way in ways)
 
-    path, outcome = cohort.steps[s], trial.outcome
-    sizes = list(map(size, path, cohort.weights[s]))
-    fewest, unit = (
-        min(sizes),
-        "followers" if covariance.clusters is None else "clusters",
-    )
-    rests = (
-        f"at {visit_name(trial.times, int(np.argmin(sizes)))} it rests on an effective "
-        f"{np.floor(fewest):.0f} {unit}"
-    )
+    return list(map(size, cohort.steps[s], cohort.weights[s]))
+
+
+def _thin(
+    trial: Trial, cohort: Cohort, covariance: Covariance, s: int, sizes: list[float]
+) -> Iterator[Note]:
+    path, fewest, unit = cohort.steps[s], min(sizes), _unit(covariance)
+    visit, size = visit_name(trial.times, int(np.argmin(sizes))), np.floor(fewest)
     events = sum(cohort.y[step.followers].sum() for step in path)
     is_cured = covariance.clusters is not None and getattr(covariance, "use_t", False)
     if fewest < _FEW_FOLLOWERS and not (is_cured and fewest >= _LEAST_EVENTS):
-        yield Note(
-            f"The interval for {name} cannot be trusted: {rests}, where "
-            f"{_FEW_FOLLOWERS} are needed. See overlap(), and try an earlier horizon= "
-            "or a rule nearer to what was done.",
-            warns=True,
-        )
-    elif outcome.is_binary and events < _LEAST_EVENTS:
-        yield Note(
-            f"The interval for {name} cannot be trusted: its followers have only "
-            f"{events:.0f} events, where {_LEAST_EVENTS} are needed.",
-            warns=True,
-        )
+        yield found("few-followers", visit=visit, size=size, unit=unit)
+    elif trial.outcome.is_binary and events < _LEAST_EVENTS:
+        yield found("few-events", lack=phrase("followers"), events=events, cure=None)
     elif fewest < _FEW_FOR_HC0 and covariance.name in ("HC0", "cluster"):
-        cure = ' Use fit("HC3").' if covariance.clusters is None else ""
-        yield Note(f"The interval for {name} may be short: {rests}.{cure}")
+        yield found(
+            "short-interval",
+            matters=False,
+            verdict=phrase("few-followers", visit=visit, size=size, unit=unit),
+            cure=phrase("use-hc3") if covariance.clusters is None else None,
+        )
 
 
-def _aliased(trial: Trial, cohort: Cohort, s: int, name: str) -> Iterator[Note]:
+def _aliased(trial: Trial, cohort: Cohort, s: int) -> Iterator[Note]:
+    matters = False
     columns, terms, visits = (
         trial.rows.designs["outcome"].columns,
         dict[str, None](),
@@ -93,19 +106,21 @@ def _aliased(trial: Trial, cohort: Cohort, s: int, name: str) -> Iterator[Note]:
         if not in_use(step.design[:, left_out]).any():
             continue
         rank = decompose(step.basis.design)
-        varies = np.ones(len(step.rows)) @ abs(rank.along_null(step.design)) > 0
+        unknown = rank.along_null(step.design)
+        varies = np.ones(len(step.rows)) @ abs(unknown) > 0
         if varies.any():
             terms |= dict.fromkeys(
                 columns[i].term for i in step.columns[rank.omitted[varies]]
             )
             visits.append(visit_name(trial.times, visit))
+            # Their predictions may be off by the outcome's standard deviation.
+            share = np.average(in_use(unknown), weights=cohort.weights_before(s, visit))
+            matters |= share > MATERIAL_SHIFT / np.sqrt(
+                effective_size(cohort.weights[s][visit])
+            )
     if visits:
-        yield Note(
-            f"The followers of {name} cannot tell the effect of {listing(terms, 4)} at "
-            f"{listing(visits, 3, quote=False)}, as when none of them has some level. "
-            "It is taken as none for the people who need it. Merge levels, or use "
-            "fewer terms in the outcome formula.",
-            warns=True,
+        yield found(
+            "term-not-followed", matters=bool(matters), terms=terms, visits=visits
         )
 
 
@@ -158,52 +173,91 @@ def _tally(
     return _Tally(model, visit, 1 - shares.sum(), *unlikely, excess, variance)
 
 
-def _stranded(trial: Trial, tallies: list[_Tally], name: str) -> list[Note]:
-    if (first := next((t for t in tallies if t.stranded > _STRANDED), None)) is None:
-        return []
-    action = "staying" if first.model == "loss" else "the treatment that it gives"
-    text = (
-        f"Positivity is in doubt for {name}: at "
-        f"{visit_name(trial.times, first.visit)}, {first.stranded:.0%} of the people "
-        f"have next to no chance of {action}. The outcome formula must then "
-        "extrapolate. Change the rule or the horizon, or leave such people out."
+def _first_stranded(tallies: list[_Tally], model: str) -> _Tally | None:
+    return next(
+        (t for t in tallies if t.model == model and t.stranded > _STRANDED), None
     )
-    return [Note(text, warns=True)]
 
 
-def _unlikely(tallies: list[_Tally], name: str) -> list[Note]:
+def _cannot_follow(trial: Trial, tallies: list[_Tally]) -> list[Note]:
+    if (first := _first_stranded(tallies, "treatment")) is None:
+        return []
+    visit = visit_name(trial.times, first.visit)
+    return [found("cannot-follow", visit=visit, share=first.stranded)]
+
+
+def _cannot_stay(
+    trial: Trial, cohort: Cohort, s: int, tallies: list[_Tally]
+) -> list[Note]:
+    if (first := _first_stranded(tallies, "loss")) is None:
+        return []
+    terms = lacking_terms(trial, cohort, s)
+    note = found(
+        "cannot-stay",
+        matters=bool(terms),
+        visit=visit_name(trial.times, first.visit),
+        share=first.stranded,
+        terms=terms,
+        lacks=phrase("lacks") if terms else None,
+        cure=phrase("add-to-outcome") if terms else None,
+    )
+    return [note]
+
+
+def _seldom_followed(tallies: list[_Tally]) -> list[Note]:
     """Tell if a few followers stand for many who seldom do as the rule says."""
-    share = 1 - np.prod([1 - tally.unlikely for tally in tallies])
-    proxies = sum(tally.proxies for tally in tallies)
+    of_treatment = [tally for tally in tallies if tally.model == "treatment"]
+    share = 1 - np.prod([1 - tally.unlikely for tally in of_treatment])
+    proxies = sum(tally.proxies for tally in of_treatment)
     if share < _MANY_UNLIKELY or proxies >= _FEW_FOLLOWERS:
         return []
-    text = (
-        f"The interval for {name} cannot be trusted: {share:.0%} of the people reach a "
-        f"visit where they have under a {_UNLIKELY:.0%} chance of following, and only "
-        f"{proxies} who did follow stand for them all. Try a rule nearer to what was "
-        "done, or fewer and longer intervals between visits."
-    )
-    return [Note(text, warns=True)]
+    return [found("seldom-followed", share=share, proxies=proxies)]
 
 
-def _misweighted(trial: Trial, tallies: list[_Tally], name: str) -> list[Note]:
-    """Tell if the followers fail to add up, at one visit or over several."""
-    drift = {"treatment": np.zeros(2), "loss": np.zeros(2)}
-    for model, visit, *_, off, noise in tallies:
-        here = np.array([off, noise])
-        drift[model] += here
-        for excess, variance in here, drift[model]:
-            if abs(excess) > max(_MATERIAL, _NOT_CHANCE * np.sqrt(variance)):
-                text = (
-                    f"The {model} model looks wrong: by "
-                    f"{visit_name(trial.times, visit)}, the weighted followers of "
-                    f"{name} add up to too {'many' if excess > 0 else 'few'} people. "
-                    "The estimate then rests on the outcome formula alone. Add what "
-                    f"the model lacks, such as lag({trial.treatment_name}) or the "
-                    "visit as a category."
-                )
-                return [Note(text, warns=True)]
-    return []
+def _misweighted(
+    trial: Trial,
+    cohort: Cohort,
+    covariance: Covariance,
+    means: Estimate,
+    s: int,
+    tallies: list[_Tally],
+) -> Iterator[Note]:
+    for model in "treatment", "loss":
+        if (drift := _first_drift(t for t in tallies if t.model == model)) is None:
+            continue
+        matters, consequence = True, phrase("alone")
+        cure: Phrase | None = phrase("add", treatment=trial.treatment_name)
+        if model == "loss" and (terms := lacking_terms(trial, cohort, s)):
+            consequence, cure = (
+                phrase("lacks", terms=terms),
+                phrase("add-to-outcome", terms=terms),
+            )
+        elif model == "loss" and not is_moved_by_visit(
+            trial, cohort, covariance, s, means
+        ):
+            matters, consequence, cure = False, phrase("harmless"), None
+        yield found(
+            "wrong-weights",
+            matters=matters,
+            model=model,
+            visit=visit_name(trial.times, drift.visit),
+            direction="many" if drift.excess > 0 else "few",
+            consequence=consequence,
+            cure=cure,
+        )
+
+
+def _first_drift(tallies: Iterable[_Tally]) -> _Tally | None:
+    """Find where the followers first fail to add up, at one visit or over several."""
+    excess = variance = 0.0
+    for here in tallies:
+        excess, variance = excess + here.excess, variance + here.variance
+        for tally in here, here._replace(excess=excess, variance=variance):
+            if abs(tally.excess) > max(
+                _MATERIAL, _NOT_CHANCE * np.sqrt(tally.variance)
+            ):
+                return tally
+    return None
 
 
 def stale_value_notes(trial: Trial) -> Iterator[Note]:
@@ -220,8 +274,4 @@ def stale_value_notes(trial: Trial) -> Iterator[Note]:
         last = column.values[latest[rows]] - column.values[latest[rows]].mean()
         scores = [last * resid.value[rows] for resid in treatment.instruments]
         if any(abs(s.sum()) > 3.3 * np.linalg.norm(s) for s in scores):
-            yield Note(
-                f"Where {name!r} is missing, its last value predicts the treatment, "
-                f"and no model has it. Write last({name}) in place of {name}.",
-                warns=True,
-            )
+            yield found("stale-value", column=name)

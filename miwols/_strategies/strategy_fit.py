@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
+from miwols._checks import Note, found, phrase
 from miwols._covariance.cov_types import COVARIANCES, choose_covariance
 from miwols._covariance.covariance import Covariance, ways_of
 from miwols._covariance.estimate import Estimate
 from miwols._data.columns import Column
-from miwols._data.grouping import grouping_keys, read_grouping
+from miwols._data.grouping import grouping_keys, grouping_label_notes, read_grouping
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, listing
-from miwols._estimators.means import pairs
+from miwols._errors import MIWOLSError, listing
 from miwols._formula.design import Design
 from miwols._formula.terms import Coder
+from miwols._inference.estimates import in_group
 from miwols._numerics.influence import Influence, Statistic
 from miwols._numerics.newton import ConvergenceError
-from miwols._strategies.followers import overlap_values
+from miwols._strategies.follower_balance import follower_balance_notes
+from miwols._strategies.followers import Followers, overlap_values
 from miwols._strategies.iterated_regression import Adjust, Cohort
-from miwols._strategies.strategy_checks import stale_value_notes, strategy_doubts
+from miwols._strategies.strategy_checks import stale_value_notes, strategy_notes
 from miwols._strategies.trial import Trial
 from miwols._typing import Array
 
@@ -49,6 +50,10 @@ class StrategyFit:
         return self.covariance.estimate(statistic, self.root_or_draws, self._shape)
 
     @property
+    def followers(self) -> Followers:
+        return Followers(*np.moveaxis(self.overlap, -1, 0))
+
+    @property
     def _shape(self) -> tuple[int, int]:
         return self.trial.counts["people"], 1
 
@@ -67,24 +72,27 @@ class StrategyFit:
         """Fit every model again within each group of people."""
         trial, covariance = self.trial, self.covariance
         codes, labels = _groups_of_people(trial, by)
-        masks, notes = [codes == group for group in range(len(labels))], []
+        masks = [codes == group for group in range(len(labels))]
+        notes = grouping_label_notes(trial.rows.selection.sample, by)
         statistics = partial(
             _in_groups, masks, trial.outcome.horizon, covariance.adjust
         )
         estimates = self._estimates(statistics)
-        for label, mask, estimate in zip(labels, masks, estimates, strict=True):
-            group = (
-                f"{labels.name} = {label}" if labels.name else f"the group {label!r}"
-            )
-            if np.isnan(estimate.value).all():
-                text = (
-                    f"There is no estimate for {group}: a strategy has no followers "
-                    "there, or a model cannot be fitted to so few. Merge groups."
-                )
-                notes.append(Note(text, warns=True))
+        for i, (mask, means) in enumerate(zip(masks, estimates, strict=True)):
+            values = {"column": labels.name, "level": labels[i]}
+            if np.isnan(means.value).all():
+                group = phrase("named" if labels.name else "unnamed-group", **values)
+                own = [
+                    found("empty-group", finding=phrase("no-followers", group=group))
+                ]
             else:
-                cohort = trial.cohort.on(mask)
-                notes += strategy_doubts(trial, cohort, covariance, f" in {group}")
+                group = phrase(
+                    "in-group" if labels.name else "in-unnamed-group", **values
+                )
+                own = strategy_notes(
+                    trial, trial.cohort.on(mask), covariance, means, group
+                )
+            notes += (note.narrowed(in_group(labels, i)) for note in own)
         return labels, estimates, notes
 
     def unadjusted(self) -> "StrategyFit":
@@ -93,13 +101,16 @@ class StrategyFit:
         sample = records.selection.sample
         designs = {"outcome": Design.of(Coder(sample).columns([()]), sample)}
         records = replace(records, designs=designs, bare=())
-        trial = replace(
-            self.trial, models={"outcome": "~ 1"}, notes=(), records=records
+        of_outcome = (
+            n for n in self.trial.notes if n.get("column") == self.trial.outcome.name
         )
-        statistics = partial(_at_visits, [trial.outcome.horizon], covariance.adjust)
-        [(means, spread)], covariance = _measure(trial, covariance, statistics)
-        notes = tuple(strategy_doubts(trial, trial.cohort, covariance))
-        return StrategyFit(trial, covariance, means.value, spread, self.overlap, notes)
+        trial = replace(
+            self.trial,
+            models={"outcome": "~ 1"},
+            notes=tuple(of_outcome),
+            records=records,
+        )
+        return _fitted(trial, covariance, self.overlap)
 
     def _estimates(self, statistics: Statistics) -> list[Estimate]:
         measured, done = _measure(self.trial, self.covariance, statistics)
@@ -114,15 +125,24 @@ def fit_trial(
     adjust_propensity: bool,
 ) -> StrategyFit:
     covariance = _covariance(trial, cov_type, cov_kwds, use_t, adjust_propensity)
+    return _fitted(
+        trial, covariance, overlap_values(trial.cohort, trial.outcome.is_binary)
+    )
+
+
+def _fitted(trial: Trial, covariance: Covariance, overlap: Array) -> StrategyFit:
     statistics = partial(_at_visits, [trial.outcome.horizon], covariance.adjust)
     [(means, root_or_draws)], covariance = _measure(trial, covariance, statistics)
+    fit = StrategyFit(trial, covariance, means.value, root_or_draws, overlap, ())
     notes = (
         *covariance.notes,
-        *strategy_doubts(trial, trial.cohort, covariance),
+        *covariance.notes_on(fit.means),
+        *strategy_notes(trial, trial.cohort, covariance, fit.means),
         *stale_value_notes(trial),
     )
-    overlap = overlap_values(trial.cohort, trial.outcome.is_binary)
-    return StrategyFit(trial, covariance, means.value, root_or_draws, overlap, notes)
+    return replace(
+        fit, notes=(*notes, *follower_balance_notes(trial, covariance, notes))
+    )
 
 
 def _covariance(
@@ -211,30 +231,3 @@ def _in_groups(
             yield cohort.on(mask).means(horizon, adjust)
         except MIWOLSError:
             yield cohort.unknown_means()
-
-
-def contrasts(means: Estimate, scale: str, every_pair: bool) -> Estimate:
-    """Compare the means, as logarithms if the scale is a ratio."""
-    size = len(means.value)
-    first, second = np.array(pairs(size)[: None if every_pair else size - 1]).T
-    link, slope = _LINKS[scale]
-
-    def less(values: Array) -> Array:
-        return values[..., second] - values[..., first]
-
-    with np.errstate(divide="ignore", invalid="ignore"):  # A risk may be 0.
-        value, slopes = less(link(means.value)), slope(means.value)
-        if means.draws is not None:
-            compared = Estimate.of_draws(value, less(link(means.draws)))
-        else:
-            minus = None if means.less is None else less(means.less * slopes)
-            root = less(means.root * slopes)
-            compared = Estimate(value, root, means.df_of, less=minus)
-    return replace(compared, is_log=scale != "difference")
-
-
-_LINKS: dict[str, tuple[Callable[[Array], Array], ...]] = {
-    "difference": (np.asarray, np.ones_like),
-    "ratio": (np.log, np.reciprocal),
-    "odds_ratio": (logit, lambda risk: 1 / (risk * (1 - risk))),
-}

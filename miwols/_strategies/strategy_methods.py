@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 from miwols._data.visits import visit_name
-from miwols._presentation.report.common_parts import capitalised
+from miwols._labels import capitalised
+from miwols._presentation.report.common_parts import SOFTWARE, paragraph, terms
 from miwols._presentation.report.document import Part, Table
-from miwols._presentation.report.methods_section import SOFTWARE, paragraph, terms
-from miwols._presentation.report.writing import Request
+from miwols._presentation.report.request import Request
 from miwols._strategies.strategy_fit import StrategyFit
-from miwols._strategies.strategy_summary import assumptions, right_models
 from miwols._strategies.trial import Trial
 
 
@@ -95,3 +94,36 @@ def methods(fit: StrategyFit, request: Request) -> Iterator[Part]:
         f"The estimates are then consistent if {right_models(trial)}.",
         *assumptions(trial)[1:],
     )
+
+
+def right_models(trial: Trial) -> str:
+    """Say which of the models must be right."""
+    weights = (
+        "treatment and loss models" if "loss" in trial.models else "treatment model"
+    )
+    right = f"either the {weights} or the outcome regressions are right"
+    if not trial.is_weighted:
+        right = (
+            "the outcome regressions are right, as there are no weights to mend them"
+        )
+    elif trial.models["outcome"].endswith("~ 1"):
+        right = (
+            f"no term is lacking from the {weights}, as the outcome formula has none"
+        )
+    return right
+
+
+def assumptions(trial: Trial) -> list[str]:
+    notes = [
+        "Assumptions: at every visit, treatment and loss depend only on what was "
+        "recorded by then, and never on an unseen value; everyone could have followed "
+        f"each strategy; testing would go on as it did; and {right_models(trial)}."
+    ]
+    if trial.outcome.lost:
+        notes.append(
+            "The estimates are for a world in which nobody is lost. If death was coded "
+            "as a loss, that is a world in which nobody dies."
+        )
+    if trial.has_sample_weights:
+        notes.append("Every model and mean uses the sample weights; the counts do not.")
+    return notes

@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from miwols._calls import public
+from miwols._checks import emit
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, count, emit
+from miwols._errors import MIWOLSError, count
 from miwols._formula.parse import caller_namespace
-from miwols._pickling import PickledPublicly
-from miwols._saving import pack, unpack
+from miwols._saving.saved_model import SavedModel
 from miwols._strategies.strategy_fit import fit_trial
 from miwols._strategies.strategy_results import StrategyResults
 from miwols._strategies.strategy_saving import read_saved_trial, write_trial
 from miwols._strategies.trial import Trial
 from miwols._strategies.trial_reading import Protocol, read_trial
+from miwols._typing import Record
 
 
-class StrategyModel(PickledPublicly):
+class StrategyModel(SavedModel):
     """
     The outcome if everyone followed a rule at every visit, and nobody were lost.
 
@@ -186,7 +187,7 @@ class StrategyModel(PickledPublicly):
             Each strategy's risk or mean, their contrasts and their diagnostics.
         """
         fit = fit_trial(self._trial, cov_type, cov_kwds, use_t, adjust_propensity)
-        emit(fit.notes)
+        emit(fit.notes, fit.trial.notes)
         return StrategyResults(self, fit)
 
     def __repr__(self) -> str:
@@ -200,8 +201,8 @@ class StrategyModel(PickledPublicly):
         ]
         return "\n  ".join(lines)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return pack(trial=write_trial(self._trial))
+    def _saved(self, has_rows: bool) -> Record:
+        return {"trial": write_trial(self._trial, has_rows)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._trial = read_saved_trial(**unpack(state)["trial"])
+    def _restore(self, saved: Record) -> None:
+        self._trial = read_saved_trial(**saved["trial"])

@@ -1,60 +1,47 @@
-"""The fields of saved format 2 that describe strategies. `schema` has the rules."""
+"""The fields of the saved format that describe strategies. `schema` has the rules."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._covariance.cov_types import COVARIANCES, VARIANTS
 from miwols._data.visits import Visits
 from miwols._numerics.families import FAMILIES
+from miwols._saving import format2
+from miwols._saving.saved_notes import read_notes, write_notes
 from miwols._saving.schema import (
-    Record,
-    Shown,
     read_design,
     read_factor,
-    read_notes,
     read_rows,
     reading,
+    shown_notes,
     write_design,
     write_factor,
-    write_notes,
     write_rows,
 )
 from miwols._strategies.endings import VisitOutcome
 from miwols._strategies.named_rules import Strategies
 from miwols._strategies.strategy_fit import StrategyFit
 from miwols._strategies.trial import Plan, Records, Trial
-from miwols._study.identifiers import withholder
 from miwols._study.treatment import restored_treatment
-from miwols._typing import Array
+from miwols._typing import Array, Record
 
 
 def write_trial(trial: Trial, has_rows: bool = True) -> Record:
-    outcome, rows = trial.outcome, slice(None if has_rows else 0)
     records = trial.records if has_rows else None
     return {
         "strategies": trial.strategies.levels,
         "rules": trial.strategies.rules,
-        "outcome": {
-            "name": outcome.name,
-            "values": outcome.values[rows],
-            "is_binary": outcome.is_binary,
-            "family": outcome.family.name,
-            "seen": outcome.seen[rows],
-            "lost": outcome.lost,
-            "ends": outcome.ends[rows],
-            "horizon": outcome.horizon,
-            "when": outcome.when,
-            "at_end": outcome.at_end,
-            "cause": outcome.cause,
-        },
+        "outcome": trial.outcome.saved_fields(slice(None if has_rows else 0)),
         "treatment_name": trial.treatment_name,
         "visit_labels": trial.visit_labels,
         "models": dict(trial.models),
         "counts": dict(trial.counts),
         "missing_counts": dict(trial.missing_counts),
         "has_sample_weights": trial.has_sample_weights,
-        "notes": write_notes(trial.notes, _shown(trial, has_rows)),
+        "notes": _write_notes(trial.notes, trial, has_rows),
         "records": records and _write_records(records),
     }
 
@@ -71,9 +58,9 @@ def read_saved_trial(
 ) -> Trial:
     outcome["family"] = FAMILIES[outcome["family"]]
     return Trial(
-        Strategies(strategies, rules),
+        Strategies.of(strategies, rules),
         VisitOutcome(**outcome),
-        notes=read_notes(notes),
+        notes=read_notes(notes, format2.nothing),
         records=_read_records(plain["visit_labels"], **records) if records else None,
         **plain,
     )
@@ -130,7 +117,7 @@ def write_strategy_fit(fit: StrategyFit, has_rows: bool = True) -> Record:
         "values": fit.values,
         "root_or_draws": fit.root_or_draws,
         "overlap": fit.overlap,
-        "notes": write_notes(fit.notes, _shown(fit.trial, has_rows)),
+        "notes": _write_notes(fit.notes, fit.trial, has_rows),
     }
 
 
@@ -139,10 +126,11 @@ def read_strategy_fit(
     trial: Trial, *, cov_type: str, covariance: Record, notes: Any, **arrays: Array
 ) -> StrategyFit:
     chosen = (COVARIANCES | VARIANTS)[cov_type](**covariance)
-    return StrategyFit(trial, chosen, notes=read_notes(notes), **arrays)
+    marks = format2.of_strategies(trial.strategies.levels)
+    return StrategyFit(trial, chosen, notes=read_notes(notes, marks), **arrays)
 
 
-def _shown(trial: Trial, has_rows: bool) -> Shown:
-    if has_rows or trial.records is None:
-        return str
-    return withholder(trial.records.designs.values())
+def _write_notes(notes: Sequence[Note], trial: Trial, has_rows: bool) -> list[Record]:
+    if trial.records is not None:
+        notes = shown_notes(notes, list(trial.records.designs.values()), has_rows)
+    return write_notes(notes)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._data.visits import Visits
-from miwols._errors import MIWOLSError, NoRowsError, Note
+from miwols._errors import MIWOLSError, NoRowsError
 from miwols._estimators.populations import ALL
 from miwols._formula.design import Design
 from miwols._formula.factors import Factor
@@ -82,6 +83,14 @@ class Trial:
     @property
     def is_weighted(self) -> bool:
         return "treatment" in self.models
+
+    @property
+    def endings(self) -> dict[str, int]:
+        """How follow-up ended, by the horizon."""
+        counts = {} if self.outcome.at_end else {"events": self.counts["events"]}
+        if self.outcome.cause is not None:
+            counts["competing events"] = self.counts["competing"]
+        return counts | {"lost": self.outcome.lost}
 
     @property
     def times(self) -> pd.Index:

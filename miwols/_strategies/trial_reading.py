@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from miwols._checks import Note, found, phrase
 from miwols._data.sample import Sample
 from miwols._data.visits import Visits, read_visits, visit_name
-from miwols._errors import MIWOLSError, Note, check_option, listing
+from miwols._errors import MIWOLSError, check_option, listing
 from miwols._estimators.populations import ALL, read_estimand
 from miwols._formula.constants import Namespace
 from miwols._formula.design import Design
@@ -29,7 +30,7 @@ from miwols._strategies.endings import read_lost, read_visit_outcome
 from miwols._strategies.named_rules import UNKNOWN, Rule, Strategies, read_rules
 from miwols._strategies.trial import Plan, Records, Trial, visit_number
 from miwols._study.options import Options
-from miwols._study.outcome import choose_family
+from miwols._study.outcome_reading import choose_family
 from miwols._study.selection import Selection, read_weights
 from miwols._study.treatment import Treatment
 from miwols._study.treatment_reading import read_treatment
@@ -100,7 +101,7 @@ def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Tria
     by_horizon = outcome.ends & (visits.number <= horizon)
     events = int(outcome.values[by_horizon].sum())
     trial = Trial(
-        Strategies(tuple(rules), tuple(rule.words for rule in rules.values())),
+        Strategies.of(rules, (rule.words for rule in rules.values())),
         outcome,
         treatment.name,
         visits.labels,
@@ -150,8 +151,8 @@ def _select(
                 visits.take(keep),
                 weights[keep],
             )
-            text = f"Dropped those with a sample weight of 0: {zeros:,} in all."
-            notes.append(Note(text))
+            total = phrase("total", people=zeros)
+            notes.append(found("zero-weights", who="those", total=total))
     sizes = len(sample), offered, offered
     return Selection(sample, "indicator", weights, *sizes, {}, ()), visits
 
@@ -264,8 +265,7 @@ def _within_reach(
     }
     if kept != terms:
         used = columns_of(term for written in terms.values() for term in written)
-        names = listing(sorted(void.intersection(used)), quote=False)
-        notes.append(Note(f"There are too few visits for the terms with {names}."))
+        notes.append(found("too-few-visits", columns=sorted(void.intersection(used))))
     return kept
 
 

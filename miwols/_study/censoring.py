@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from miwols._errors import Note
+from miwols._checks import Note
 from miwols._formula.design import Design
 from miwols._formula.formulas import Formulas
 from miwols._formula.parse import CODING
 from miwols._formula.terms import Coder
 from miwols._frequencies import Frequencies
-from miwols._study.outcome import Outcome
+from miwols._study.outcome import Outcome, Time
 from miwols._typing import Array, Matrix
 from miwols._working_models.dropout import Censoring, Dropout
 from miwols._working_models.follow_up import (
@@ -77,10 +77,11 @@ def censoring_model(
     sample_weights: Array,
     frequencies: Frequencies,
 ) -> Censoring:
-    if (times := outcome.times) is None:
+    if not isinstance(outcome, Time):
         if design is None or outcome.seen is None:
             return Censoring()
         return Dropout(Logistic(outcome.seen * 1.0, sample_weights, design.basis))
+    times = outcome.times
     follow_up, matrix = (
         (times.time, times.status, times.horizon),
         cox_matrix(design, len(z)),

@@ -13,7 +13,7 @@ from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas
 from miwols._numerics.families import LINEAR
 from miwols._study.options import Options
-from miwols._study.outcome import choose_family
+from miwols._study.outcome_reading import choose_family
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from miwols._checks import Note, found, passed
 from miwols._data.codes import code_notes
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, count, emit, warn
+from miwols._errors import MIWOLSError, count
 from miwols._formula.evaluate import numbers_of, single_column
 from miwols._formula.formulas import Formulas
 from miwols._frequencies import Frequencies
 from miwols._limits import check_memory
 from miwols._numerics.families import BINOMIAL
 from miwols._study.options import Options
-from miwols._study.outcome import choose_family
+from miwols._study.outcome_reading import choose_family
 from miwols._typing import Array
 
 # A fit holds about this many numbers for each row, beside its designs.
@@ -31,12 +32,12 @@ def counted(
     if options.freq_weights is not None:
         whole = sample.whole()
         is_subset = not isinstance(options.freq_weights, str) and not sample.is_whole
-        people = _checked(sample.per_row(options.freq_weights, "freq_weights"))
+        people, notes = _checked(sample.per_row(options.freq_weights, "freq_weights"))
         if is_subset and len(options.freq_weights) != len(whole):
             in_table = np.bincount(sample.rows, people, len(whole))
         else:
             in_table = numbers_of(whole.per_row(options.freq_weights, "freq_weights"))
-        sample = _multiplied(sample, people, in_table)
+        sample = _multiplied(sample, people, in_table, notes)
         sample.counting = sample.counting or "frequency weights"
     if formulas.counts:
         if options.family is not None and choose_family(options.family) is not BINOMIAL:
@@ -53,22 +54,28 @@ def counted(
     return sample.take(sample.frequencies.each(len(sample)) > 0), options
 
 
-def _multiplied(sample: Sample, people: Array, in_table: Array) -> Sample:
+def _multiplied(
+    sample: Sample, people: Array, in_table: Array, notes: list[Note]
+) -> Sample:
     in_table = np.where(np.isfinite(in_table) & (in_table > 0), in_table, 0)
     return replace(
         sample,
         frequencies=Frequencies(sample.frequencies.in_all(people)),
         table_frequencies=Frequencies(sample.table_frequencies.in_all(in_table)),
+        notes=(*sample.notes, *notes),
     )
 
 
 def _by_outcome(sample: Sample, formulas: Formulas) -> Sample:
     """Split each row in two: its successes, and then its failures."""
     whole, in_table, people = sample.whole(), np.zeros(len(sample.full_index)), []
+    notes = []
     for part in formulas.counts:
         if gaps := int(sample.missing(part.variables).sum()):
             raise _bad_counts(part.name, gaps)
-        people.append(_checked(single_column(part, sample, "count", {})))
+        counts, of_part = _checked(single_column(part, sample, "count", {}))
+        people.append(counts)
+        notes += of_part
         seen = ~whole.missing(part.variables)
         if set(part.columns) <= set(whole.names):
             in_table[seen] += numbers_of(single_column(part, whole, "count", {}))
@@ -78,22 +85,19 @@ def _by_outcome(sample: Sample, formulas: Formulas) -> Sample:
     [name] = formulas.outcome.variables
     twice.columns[name] = Column(name, "number", outcome)
     twice.counting = "collapsed" if sample.is_collapsed else "successes and failures"
-    return _multiplied(twice, np.column_stack(people).ravel(), in_table)
+    return _multiplied(twice, np.column_stack(people).ravel(), in_table, notes)
 
 
-def _checked(column: Column) -> Array:
+def _checked(column: Column) -> tuple[Array, list[Note]]:
     people = numbers_of(column)
     if bad := int((~np.isfinite(people) | (people < 0)).sum()):
         raise _bad_counts(column.name, bad)
-    emit(code_notes(replace(column, kind="number", values=people)))
+    notes = code_notes(replace(column, kind="number", values=people))
     whole = np.rint(people)
     if fractions := int((np.abs(people - whole) > 1e-9 * whole).sum()):
-        warn(
-            f"The counts {column.name!r} are not whole numbers in {count(fractions)}. "
-            "They are taken as numbers of people, so the standard errors shrink as "
-            "they grow. If they are survey weights, give them as sample_weights=."
-        )
-    return people if fractions else whole
+        note = found("fractional-counts", column=column.name, rows=fractions)
+        return people, [*notes, note]
+    return whole, [*notes, passed("fractional-counts")]
 
 
 def _bad_counts(name: str, rows: int) -> MIWOLSError:

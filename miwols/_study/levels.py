@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from miwols._data.codes import code_notes
+from miwols._checks import Note, found
+from miwols._data.codes import has_code
 from miwols._data.columns import Column
 from miwols._data.labels import (
     ANSWERS,
@@ -19,7 +20,7 @@ from miwols._data.labels import (
     twins_text,
 )
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count, listing
+from miwols._errors import MIWOLSError, count, listing
 from miwols._formula.parse import Expression
 from miwols._typing import Array
 
@@ -63,24 +64,18 @@ def reference_notes(labels: Column) -> list[Note]:
     first, *others = labels.levels
     if _is_control(first) or not (controls := list(filter(_is_control, others))):
         return order_notes(labels, first)
-    text = (
-        f"The arms of {labels.name!r} are compared with {first!r}, which comes first, "
-        f"but {listing(controls)} reads as the control. Name the control in "
-        f"reference=, or give reference={first!r} to confirm."
-    )
-    return [Note(text, warns=True)]
+    return [
+        found(
+            "control-not-reference", column=labels.name, first=first, controls=controls
+        )
+    ]
 
 
 def order_notes(labels: Column, control: Any) -> list[Note]:
     """Warn if the control was chosen by an order that the user may not have meant."""
     if not labels.has_lost_order or _is_control(control):
         return []
-    text = (
-        f"The category {labels.name!r} came with no order, so its levels were sorted "
-        f"and {control!r} is the control. Any order that it was saved with is lost. "
-        "Name the control in reference=."
-    )
-    return [Note(text, warns=True)]
+    return [found("lost-order", column=labels.name, control=control)]
 
 
 def unknown_notes(expression: Expression, sample: Sample) -> list[Note]:
@@ -99,13 +94,15 @@ def unknown_notes(expression: Expression, sample: Sample) -> list[Note]:
         if unknown:
             counts = sample.level_counts(labels)
             rows = counts[[labels.levels.index(v) for v in unknown]].sum()
-            text = (
-                f"{expression.name} gives an answer for the {count(rows)} where "
-                f"{name!r} is {listing(unknown)}, as if it were known. If that means "
-                f"'no value', {missing_cure(labels, unknown)}. If it is meant, as for "
-                "people lost to follow-up, name it in the term or recode it."
+            note = found(
+                "unknown-as-answer",
+                term=expression.name,
+                rows=rows,
+                column=name,
+                labels=unknown,
+                cure=missing_cure(labels, unknown),
             )
-            notes.append(Note(text, warns=True))
+            notes.append(note)
     return notes
 
 
@@ -151,7 +148,7 @@ def _codes_for_none(labels: Column) -> list[Any]:
     if len(numbers) < len(levels):  # Among words, a lone 99 is a code wherever it lies.
         return [v for v in numbers if re.fullmatch(r"-9+|99+", plain(v))]
     values = np.array(list(numbers.values()))
-    if not code_notes(Column(labels.name, "number", values.repeat(2))):
+    if not has_code(Column(labels.name, "number", values.repeat(2))):
         return []
     return [levels[np.abs(values - np.median(values)).argmax()]]
 

@@ -6,10 +6,11 @@ from typing import Any, get_args
 
 import numpy as np
 
+from miwols._checks import Note, found, passed, phrase
 from miwols._data.codes import code_notes
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_option, count, listing
+from miwols._errors import MIWOLSError, check_option, count, listing
 from miwols._formula.evaluate import numbers_of
 from miwols._formula.formulas import Formulas
 from miwols._study.options import Options
@@ -80,17 +81,13 @@ def select_rows(
     """Choose the rows. Gaps in the columns to be `imputed` cost none."""
     missing, sample_weights = options.missing, options.sample_weights
     check_option("missing", missing, get_args(Missing))
-    offered, notes = sample.people, []
+    offered, notes = sample.people, list(sample.notes)
     _require_rows(
         sample, "The data has no rows. Check how it was read, and any subset."
     )
     may_repeat = not (sample.is_whole or sample.counting)
     if may_repeat and (repeats := offered - len(np.unique(sample.rows))):
-        text = (
-            f"subset repeats labels, so {count(repeats)} are copies that count as "
-            "further people. To take each row once, give one True or False per row."
-        )
-        notes.append(Note(text, warns=True))
+        notes.append(found("repeated-subset", rows=repeats))
     responses = tuple(dict.fromkeys(name for f in stages for name in f.required))
     confounders = tuple(
         dict.fromkeys(
@@ -111,19 +108,18 @@ def select_rows(
         can_weight = first.surv is None and first.censoring is None
         can_weight &= options.learners is None
         can_weight = can_weight and bool(sample.partial(first.outcome.columns))
+        blanks = ((n, sample.count(sample.column(n).missing)) for n in responses)
+        each = [phrase("gap", column=name, rows=rows) for name, rows in blanks if rows]
         sample = sample.take(~sample.missing(responses))
         _require_rows(
             sample,
             f"No rows have both an outcome and a treatment: values are missing in "
             f"{gaps}. Check how those columns were read.",
         )
-        text = (
-            f"Dropped {count(offered - sample.people)} with a missing outcome or "
-            f"treatment, which the method does not cover: {gaps}."
-        )
-        if can_weight:
-            text += " To weight for missing outcomes instead, give censoring='~ terms'."
-        notes.append(Note(text, warns=True))
+        rows, cure = offered - sample.people, phrase("weight") if can_weight else None
+        notes.append(found("dropped-rows", rows=rows, gaps=each, cure=cure))
+    else:
+        notes.append(passed("dropped-rows"))
     answered = sample.people
     counts = {name: sample.count(sample.column(name).missing) for name in confounders}
 
@@ -134,18 +130,16 @@ def select_rows(
             f"No rows are complete: values are missing in {gaps}. Use "
             "missing='indicator', or fewer confounders.",
         )
-        notes.append(
-            Note(
-                f"Dropped {count(answered - sample.people)} with a missing confounder."
-            )
-        )
+        notes.append(found("complete-cases", rows=answered - sample.people))
 
     weights = None
     if sample_weights is not None:
         weights = read_weights(sample.per_row(sample_weights, "sample_weights"), notes)
         if zeros := sample.count(weights == 0):
             sample, weights = sample.take(weights > 0), weights[weights > 0]
-            notes.append(Note(f"Dropped {count(zeros)} with a sample weight of 0."))
+            notes.append(
+                found("zero-weights", who=phrase("rows", rows=zeros), total=None)
+            )
     sizes = sample.people, offered, answered
     return Selection(sample, missing, weights, *sizes, counts, tuple(notes))
 

@@ -9,16 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import (
-    MIWOLSError,
-    NoRowsError,
-    Note,
-    UnsupportedError,
-    count,
-    listing,
-)
+from miwols._errors import MIWOLSError, NoRowsError, UnsupportedError, count, listing
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.outcome_regression import BlipError
 from miwols._estimators.populations import Population, read_estimand
@@ -40,7 +34,8 @@ from miwols._study.censoring import (
     hazard_design,
 )
 from miwols._study.options import Options
-from miwols._study.outcome import Outcome, read_outcome
+from miwols._study.outcome import Outcome
+from miwols._study.outcome_reading import read_outcome
 from miwols._study.selection import Selection
 from miwols._study.treatment import Categorical, Treatment
 from miwols._study.treatment_reading import read_treatment
@@ -125,8 +120,8 @@ class Specification:
             predictions=None if self.learned is None else self.learned.outcome,
             frequencies=self.frequencies,
         )
-        if outcome.exposure is not None:
-            problem = replace(problem, exposure=outcome.exposure)
+        if outcome.own_exposure is not None:
+            problem = replace(problem, exposure=outcome.own_exposure)
         return replace(self, arrays=problem)
 
     def _event_matrix(self) -> Matrix | None:
@@ -234,15 +229,34 @@ class Specification:
 
     def labelled(self, table: pd.DataFrame, scale: str = "difference") -> pd.DataFrame:
         """Put which arm is compared with which in the corner of a table of effects."""
+        table.columns.name, attrs = self.heading(scale)
+        table.attrs |= attrs
+        return table
+
+    def heading(self, scale: str) -> tuple[str, dict[str, Any]]:
+        """Give that corner, and what a plot of the table needs to know."""
         ratio = "" if scale == "difference" else f", {scale.replace('_', ' ')}"
-        table.columns.name = self.treatment.heading + ratio
-        table.attrs |= {
+        return self.treatment.heading + ratio, {
             "scale": scale,
             "measure": self.outcome.effect_name(scale),
             "outcome": self.outcome.name,
+            "compared": self.treatment.heading,
         }
-        table.attrs["compared"] = self.treatment.heading
-        return table
+
+    @property
+    def censoring_assumptions(self) -> list[str]:
+        return self.outcome.censoring_assumptions(self.censoring is not None)
+
+    @property
+    def has_treatment_model(self) -> bool:
+        """Whether the weights adjust for the confounders, or are known to be right."""
+        is_modelled = self.propensity is not None and bool(self.propensity.data_columns)
+        return is_modelled or self.known_propensity is not None
+
+    @property
+    def has_outcome_model(self) -> bool:
+        """Whether anything but the weights adjusts for the confounders."""
+        return bool(self.free.data_columns)
 
     @property
     def populations(self) -> list[Population]:

@@ -5,10 +5,11 @@ import re
 
 import numpy as np
 
+from miwols._checks import Note, found
 from miwols._data.columns import Column
 from miwols._data.labels import answer, yes_or_no
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, listing
+from miwols._errors import MIWOLSError, listing
 from miwols._formula.surv import Surv
 from miwols._typing import Array
 from miwols._working_models.follow_up import CENSORED, COMPETING, EVENT
@@ -62,11 +63,7 @@ def read_status(surv: Surv, column: Column, notes: list[Note]) -> Array:
             f"{shown}. Only 0 means censored."
         )
     if levels[0] > 0:
-        text = (
-            f"The status {name!r} has no 0, so nobody counts as censored, and every "
-            f"code but {surv.cause} competes. If one means censored, recode it as 0."
-        )
-        notes.append(Note(text, warns=True))
+        notes.append(found("nobody-censored", column=name, cause=surv.cause))
     return np.select([codes == 0, codes == surv.cause], [CENSORED, EVENT], COMPETING)
 
 
@@ -77,12 +74,7 @@ def lost_survivors(surv: Surv, sample: Sample, status: Array) -> list[Note]:
     columns = (name for part in surv.parts for name in part.variables)
     if not (blank := sample.whole().partial(dict.fromkeys(columns))):
         return []
-    text = (
-        f"Every row left has an event, and the rows with no {listing(blank)} were "
-        "dropped. If those are the survivors, the risks are far too high. Give each "
-        "survivor the time at which they were last seen, and the status 0 for censored."
-    )
-    return [Note(text, warns=True)]
+    return [found("only-events", columns=blank)]
 
 
 def check_not_flag(column: Column, status: Array) -> None:
@@ -110,9 +102,4 @@ def _misnamed(surv: Surv, name: str) -> list[Note]:
     is_plain = surv.status is not None and surv.status.code == "_x0"
     if not (is_plain and _NO_EVENT.search(words)) or _NEGATED.search(words):
         return []
-    text = (
-        f"The status {name!r} is named as if 1 meant no event, but Surv() takes 1 as "
-        f"the event and 0 as censored. Write Surv({surv.time.name}, {name} == 0), or "
-        f"Surv({surv.time.name}, {name} == 1) to confirm."
-    )
-    return [Note(text, warns=True)]
+    return [found("status-name", column=name, time=surv.time.name)]

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miwols._checks import Note
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError, count
 from miwols._formula.evaluate import numbers_of, single_column
 from miwols._formula.factors import column_notes
 from miwols._formula.surv import Surv

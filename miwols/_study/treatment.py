@@ -20,8 +20,8 @@ from miwols._estimators.averaging import (
     Averaging,
 )
 from miwols._estimators.dose_means import best_dose
-from miwols._estimators.means import pairs
 from miwols._estimators.populations import ALL, POPULATIONS, TREATED, Population
+from miwols._estimators.scales import pairs
 from miwols._estimators.weightings import Weighting
 from miwols._formula.factors import Factor
 from miwols._numerics.basis import Basis

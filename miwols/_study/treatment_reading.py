@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from miwols._checks import Note, found
 from miwols._data.columns import Column
 from miwols._data.labels import plain
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_flag, check_option, listing
+from miwols._errors import MIWOLSError, check_flag, check_option, listing
 from miwols._formula.design import check_magnitude
 from miwols._formula.evaluate import Learned, numbers_of, single_column
 from miwols._formula.factors import Factor, column_notes
@@ -125,12 +126,9 @@ def _two_levels(
             f"treated= and reference= are both {treated!r}. Give just one."
         )
     if options.treated is None and control is None and reads_as_control(treated, other):
-        text = (
-            f"{treated!r} is taken as the treated level of {name!r}, but it reads "
-            f"as the control, which would reverse the effect. Give treated="
-            f"{other!r}, or treated={treated!r} to confirm."
+        notes.append(
+            found("reversed-treatment", column=name, treated=treated, other=other)
         )
-        notes.append(Note(text, warns=True))
     elif options.treated is None and control is None and not usual:
         notes += order_notes(labels, other)
     # Against 2 or a dose of 3, a 1 could be either arm, so the name has to tell.

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from miwols._checks import found
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, count
+from miwols._errors import MIWOLSError
 from miwols._formula.formulas import Formulas
 from miwols._study.options import Options
 from miwols._study.selection import Selection, select_rows
@@ -50,11 +51,7 @@ def trimmed(selection: Selection, kept: Array, trim: float) -> Selection:
         for name, number in selection.missing_counts.items()
     }
     left_out = sample.count(~kept)
-    note = Note(
-        f"Trimming left out {count(left_out)} with under a {trim:g} chance of some "
-        "arm. Every model was then fitted afresh to the others, and the standard "
-        "errors take that choice of rows as given."
-    )
+    note = found("trimmed", rows=left_out, trim=f"{trim:g}")
     return replace(
         selection,
         sample=sample.take(kept),

@@ -11,15 +11,10 @@ import pandas as pd
 
 from miwols import _parallel
 from miwols._calls import public
+from miwols._checks import emit, found
 from miwols._covariance.cov_types import choose_covariance
 from miwols._data.sample import Sample
-from miwols._errors import (
-    MIWOLSError,
-    check_alpha,
-    check_option,
-    listing,
-    warn,
-)
+from miwols._errors import MIWOLSError, check_alpha, check_option, listing
 from miwols._estimators.populations import ALL
 from miwols._estimators.registry import estimator_named
 from miwols._estimators.weightings import WEIGHTINGS
@@ -172,10 +167,7 @@ def run_study(
         first = errors.iloc[0] if len(errors) else "AIPW needs truth for 'average'."
         raise MIWOLSError(f"No fit succeeded. {first}")
     if errors.notna().any():
-        warn(
-            f"{errors.count():,} of {len(errors):,} fits failed and are left out of "
-            "the table. See its 'failed' column, and 'error' in the replicates."
-        )
+        emit([found("failed-fits", failed=errors.count(), fits=len(errors))])
     return Study(replicates, 1 - alpha)
 
 

@@ -20,6 +20,8 @@ from miwols._presentation.plots.canvas import (
     interval,
 )
 from miwols._study.specification import Specification
+from miwols._study.treatment import Dose
+from miwols._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,3 +68,8 @@ def expected_plot(fit: Fit, names: Labels, ax: Axes | None) -> Figure:
     thinned = f" (points: 1 row in {step})" if step > 1 else ""
     ax.set(xlabel=f"Expected {name}{thinned}", ylabel=name)
     return figure
+
+
+def dose_grid(dose: Dose) -> Array:
+    """Give the doses at which a curve is drawn."""
+    return np.linspace(*dose.span, 61)

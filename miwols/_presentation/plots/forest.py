@@ -10,8 +10,8 @@ import pandas as pd
 
 from miwols._calls import public
 from miwols._errors import MIWOLSError
+from miwols._inference.estimates import doubts_of
 from miwols._labels import DOUBTED, Labels, p_text
-from miwols._presentation.effect_tables import doubts_of
 from miwols._presentation.plots.canvas import (
     BLUE,
     GUIDE,
@@ -40,6 +40,7 @@ class Subgroups(NamedTuple):
     table: pd.DataFrame
     sizes: Sequence[int] | None
     p_value: float
+    is_test_doubted: bool = False
 
 
 @public
@@ -90,7 +91,9 @@ def subgroup_plot(
     tables, rows, headings, doubted = [], list[str](), {}, list[bool]()
     for part in overall, *groups:
         if part is not overall:
-            headings[len(rows)] = f"interaction {p_text(part.p_value)}"
+            headings[len(rows)] = f"interaction {p_text(part.p_value)}" + (
+                DOUBTED if part.is_test_doubted else ""
+            )
             rows.append(names(part.name))
             tables.append(np.full((1, 3), np.nan))
             doubted.append(False)
@@ -140,7 +143,7 @@ def _forest(
         "{0:.{d}f} [{1:.{d}f}, {2:.{d}f}]".format(*row, d=decimals)
         .replace("nan [nan, nan]", "n/a")
         .replace("nan", "n/a")
-        + DOUBTED * bool(mark)
+        + (DOUBTED if mark else "")
         for row, mark in zip(table[_LIMITS].to_numpy(), doubted, strict=True)
     )
     right = ax.secondary_yaxis("right")

@@ -1,13 +1,13 @@
 """Where a report meets each item of a reporting guideline, and what it leaves."""
 
 from miwols._presentation.report.document import Table
-from miwols._presentation.report.writing import Request
+from miwols._presentation.report.request import Request
 from miwols._study.specification import Specification
 
 
 def strobe(request: Request, spec: Specification) -> Table:
     """List STROBE's items on the statistical methods and the results."""
-    has_time = spec.outcome.times is not None or spec.outcome.exposure is not None
+    has_time = spec.outcome.has_follow_up
     subgroups = "Effects" if request.by else "None were asked for"
     rows = [
         ("12a", "Statistical methods and confounding", "Methods"),

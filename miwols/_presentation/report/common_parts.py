@@ -5,12 +5,15 @@ import platform
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata, util
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
-from miwols._labels import DOUBTED
+from miwols._formula.design import Design
+from miwols._inference.estimates import Estimates
+from miwols._labels import DOUBT, DOUBTED, Labels
 from miwols._presentation.number_tables import number
+from miwols._presentation.plots.canvas import interval
 from miwols._presentation.references import REFERENCES
 from miwols._presentation.report.disclosure import HIDDEN, Disclosure
 from miwols._presentation.report.document import (
@@ -54,8 +57,10 @@ _HEADINGS = {
     "evalue_limit": "E-value of the limit",
 }
 
+SOFTWARE = f"The analysis used the Python package miwols, version {__version__}."
+_Shown = TypeVar("_Shown", bound=Table | Paragraph)
 INDENT = "\N{EM SPACE}"
-DOUBT_NOTE = f"{DOUBTED} There is reason to doubt this estimate: see the warnings."
+DOUBT_NOTE = f"{DOUBT}: see the warnings."
 
 
 class Citations:
@@ -73,13 +78,34 @@ class Citations:
         return Bullets(sorted(works, key=str.casefold))
 
 
+def paragraph(*sentences: str) -> Paragraph:
+    return Paragraph(" ".join(sentences))
+
+
+def terms(design: Design, names: Labels) -> str:
+    """List a model's terms for a reader, without the indicators."""
+
+    def product(parts: list[str]) -> str:
+        return " \N{MULTIPLICATION SIGN} ".join(map(names.term, parts))
+
+    written = (c for c in design.columns if c.origin != "indicator")
+    factors = (
+        [f.name for f, _ in c.parts if not f.name.startswith("pattern[")]
+        for c in written
+    )
+    return joined(product(parts) for parts in factors if parts)
+
+
+def captioned(figure: Part, source: Estimates) -> Part:
+    """Say under a figure if it follows from estimates of which any is doubted."""
+    if not (isinstance(figure, Picture) and any(source.doubted)):
+        return figure
+    return replace(figure, caption=f"{figure.caption} {DOUBT_NOTE}")
+
+
 def joined(items: Iterable[str], word: str = "and") -> str:
     *others, last = list(dict.fromkeys(items)) or ["a constant alone"]
     return f"{', '.join(others)} {word} {last}" if others else last
-
-
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
 
 
 def figure_of(plot: Callable[[], Any], caption: str) -> Part:
@@ -108,28 +134,26 @@ def with_limits(frame: pd.DataFrame, doubted: Sequence[bool]) -> list[str]:
     """Write each estimate with its interval, and mark those that are doubted."""
     rows = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy()
     return [
-        "{} ({} to {})".format(*map(number, row)) + DOUBTED * bool(is_doubted)
+        "{} ({} to {})".format(*map(number, row)) + (DOUBTED if is_doubted else "")
         for row, is_doubted in zip(rows, doubted, strict=True)
     ]
 
 
-def estimates_table(
-    frame: pd.DataFrame, doubted: Sequence[bool], level: str, caption: str
-) -> Table:
+def estimates_table(estimates: Estimates, alpha: float, caption: str) -> Table:
+    frame, doubted = estimates.frame(alpha), estimates.doubted
     shown = {
-        f"Estimate ({level})": with_limits(frame, doubted),
+        f"Estimate ({interval(alpha)})": with_limits(frame, doubted),
         "p": frame["p_value"].array,
     }
-    return Table.of(
-        pd.DataFrame(shown, frame.index), caption, DOUBT_NOTE * any(doubted)
-    )
+    note = DOUBT_NOTE if any(doubted) else ""
+    return Table.of(pd.DataFrame(shown, frame.index), caption, note)
 
 
 def flow_table(
     counts: Mapping[str, Any], caption: str, disclosure: Disclosure
 ) -> Table:
     """Set out counts of people, of which some may be hidden already."""
-    note = disclosure.note * (HIDDEN in counts.values())
+    note = disclosure.note if HIDDEN in counts.values() else ""
     return Table.of(pd.DataFrame({"People": counts}, dtype=object), caption, note)
 
 
@@ -155,9 +179,9 @@ def evalue_table(values: pd.DataFrame, cite: Citations) -> Table:
     return headed_table(values, "Sensitivity to unmeasured confounding", note)
 
 
-def marked(table: Table, is_doubted: bool) -> Table:
-    """Mark a table whose every row follows from an estimate that is doubted."""
-    if not is_doubted:
+def marked(table: _Shown, source: Estimates) -> _Shown:
+    """Mark a table whose rows follow from estimates of which any is doubted."""
+    if not (isinstance(table, Table) and any(source.doubted)):
         return table
     note = f"{table.note} {DOUBT_NOTE}".strip()
     return replace(table, caption=table.caption + DOUBTED, note=note)

@@ -1,22 +1,17 @@
 """What ``min_count=`` hides: small counts, and what they could be worked out from."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from miwols._checks.wording import without_numbers
 from miwols._errors import MIWOLSError
 from miwols._presentation.report.document import Paragraph
 from miwols._typing import Array
 
 HIDDEN = "hidden"
-# A number that is no part of a name, of a quoted label or of a level as in z = 1.
-_NUMBER = re.compile(
-    r"""((?<!\w)'[^']*'|"[^"]*"|\[[^\]]*\]|= ?-?[\d.]+|\b95%|\d*[A-Za-df-z_]\w*|e\w*)"""
-    r"|\d+(?:[,.]\d+)*(?:e[-+]\d+)?"
-)
 
 
 @dataclass(frozen=True)
@@ -37,8 +32,8 @@ class Disclosure:
         return any(0 < d < self.least for d in np.hstack([0, *differences]))
 
     def text(self, text: str) -> str:
-        """Take every number out of a warning, since any may be a count or a share."""
-        return _NUMBER.sub(lambda m: m[1] or "#", text) if self else text
+        """Take every number out of an error's text, if anything is to be hidden."""
+        return without_numbers(text) if self else text
 
     def check_arms(self, sizes: Any) -> None:
         if self.hides(sizes):

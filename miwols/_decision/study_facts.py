@@ -1,8 +1,6 @@
 """What a summary says of the rows and the method, beside the estimates."""
 
-from collections.abc import Callable, Sequence
-from itertools import zip_longest
-from typing import Any
+from collections.abc import Callable
 
 from miwols._errors import count
 from miwols._estimators.populations import WEIGHTED
@@ -13,45 +11,43 @@ from miwols._inference.quantities import members_by_arm
 from miwols._inference.repeats import RepeatedFit
 from miwols._learning.losses import losses_of
 from miwols._presentation.number_tables import number, share_text
+from miwols._presentation.study import Facts
+from miwols._presentation.summary import gaps_summary
 from miwols._presentation.summary_tables import Table
 from miwols._study.specification import Specification
 
 
-def study_tables(fit: Fit, title: str, outcome_name: str) -> list[Table]:
-    """Give the table that heads a summary, and any of the arms' sizes."""
+def facts_of(fit: Fit, outcome_name: str) -> Facts:
     spec = fit.spec
-    treatment, outcome, selection = spec.treatment, spec.outcome, spec.selection
-    facts = [
+    treatment, selection = spec.treatment, spec.selection
+    done = [
         ("Outcome", outcome_name),
+        *spec.outcome.facts,
         ("Treatment", treatment.name),
-        ("Comparison", treatment.comparison),
     ]
     if treatment.link != "logit":
-        facts.insert(2, ("Its model", treatment.link))
-    if not outcome.family.is_linear:
-        facts.insert(
-            1, ("Family", f"{outcome.family.name}, {outcome.family.link} link")
-        )
-    if outcome.times is not None:
-        facts.insert(1, ("Horizon", outcome.times.horizon_text))
-    if outcome.exposure is not None:
-        facts.insert(2, ("Exposure", outcome.exposure_column or "given for each row"))
+        done.append(("Its model", treatment.link))
+    done.append(("Comparison", treatment.comparison))
     if (stated := spec.population) is not None:
-        facts.append(("Estimand", f"{stated.acronym} ({stated.name})"))
-    sizes = fit.value(fit.effective_sizes)
+        done.append(("Estimand", f"{stated.acronym} ({stated.name})"))
     counts = [
         ("Rows used", selection.used),
         *treatment.row_counts(),
         ("Rows dropped", selection.offered - selection.used),
         *([] if selection.trim is None else [("  by trimming", selection.trimmed)]),
-        *censoring_counts(spec),
+        *spec.outcome.censoring_counts,
         *_unreached(fit),
-        *treatment.effective_counts(sizes),
+        *treatment.effective_counts(fit.value(fit.effective_sizes)),
     ]
-    tables = [facts_table(title, facts + method_facts(fit), counts)]
-    if rows := treatment.arm_table(sizes):
-        tables.append(Table(rows, "lrr", "Arms", ["", "rows", "effective sample size"]))
-    return tables
+    title = f"{fit.estimator.title}: effect of {treatment.name} on {outcome_name}"
+    return Facts(title, done + method_facts(fit), counts)
+
+
+def arms_table(fit: Fit) -> list[Table]:
+    """Give the arms' sizes, if they are too many for the facts."""
+    rows = fit.spec.treatment.arm_table(fit.value(fit.effective_sizes))
+    header = ["", "rows", "effective sample size"]
+    return [Table(rows, "lrr", "Arms", header)] if rows else []
 
 
 def method_facts(fit: Fit) -> list[tuple[str, str]]:
@@ -77,7 +73,7 @@ def method_facts(fit: Fit) -> list[tuple[str, str]]:
         ("Covariance", ", ".join(parts)),
         ("Missing data", spec.selection.missing + _imputations(fit)),
         *_counting_facts(spec),
-        *_censoring_facts(spec),
+        *spec.outcome.censoring_facts(spec.censoring is not None),
     ]
 
 
@@ -148,40 +144,10 @@ def _counting_facts(spec: Specification) -> list[tuple[str, str]]:
     return [] if counting is None else [("Counts", f"{counting}; a row is a person")]
 
 
-def _censoring_facts(spec: Specification) -> list[tuple[str, str]]:
-    if spec.outcome.times is None:
-        return [] if spec.censoring is None else [("Censoring", "logistic weights")]
-    model = "Kaplan-Meier" if spec.censoring is None else "Cox"
-    facts = [("Censoring", f"{model} weights, by arm")]
-    return facts if spec.hazard is None else [*facts, ("Event model", "Cox, by arm")]
-
-
 def _unreached(fit: Fit) -> list[tuple[str, str]]:
     if UNREACHED.name not in fit.members[0].values:
         return []
     return [("On event model alone", f"{fit.value(UNREACHED)[0]:.0%}")]
-
-
-def censoring_counts(spec: Specification) -> list[tuple[str, int]]:
-    outcome = spec.outcome
-    if outcome.times is None:
-        return [] if spec.censoring is None else [("Outcomes missing", outcome.lost)]
-    return [
-        ("Events by horizon", outcome.times.events),
-        ("Censored before it", outcome.lost),
-    ]
-
-
-def facts_table(
-    title: str, facts: Sequence[tuple[str, str]], counts: Sequence[tuple[str, Any]]
-) -> Table:
-    right = [
-        (f"{name}:", value or "" if isinstance(value, str | None) else f"{value:.0f}")
-        for name, value in counts
-    ]
-    left = [(f"{name}:", text) for name, text in facts]
-    rows = [a + b for a, b in zip_longest(left, right, fillvalue=("", ""))]
-    return Table(rows, "lllr", title)
 
 
 def missing_table(
@@ -197,14 +163,7 @@ def missing_table(
     marks = {
         n: f" ({k} imputed)" if n in where else " (imputed)" for n, k in imputed.items()
     }
-    rows = [
-        (
-            names(name) + marks.get(name, ""),
-            f"{n}",
-            f"{n / selection.described:.1%}",
-        )
-        for name, n in counts.items()
-    ]
+    named = ((names(name) + marks.get(name, ""), n) for name, n in counts.items())
     title = "Missing confounder values"
     if selection.described != selection.used:
         needed = (
@@ -213,4 +172,4 @@ def missing_table(
         title += f", in the {selection.described} rows with {needed}"
         if selection.trimmed:
             title += " that were not trimmed"
-    return [Table(rows, "lrr", title, ["", "missing", "share"])] if rows else []
+    return gaps_summary(named, selection.described, title)

@@ -10,38 +10,16 @@ from miwols._diagnostics.sensitivity import sensitivity_table
 from miwols._errors import MIWOLSError
 from miwols._inference.answer import headline
 from miwols._inference.fit import Fit
-from miwols._presentation.effect_tables import evalue_frame, hazard_evalue_frame
-from miwols._presentation.report.common_parts import evalue_table, headed_table, marked
-from miwols._presentation.report.document import Paragraph, Part, Table
-from miwols._presentation.report.writing import Request
+from miwols._presentation.report.common_parts import headed_table
+from miwols._presentation.report.document import Paragraph, Table
+from miwols._presentation.report.request import Request
 
 # Each benchmark fits the treatment model again, so only the first are tried.
 _MOST_TRIED, _MOST_SHOWN = 20, 3
+_VALUES = ["partial_r2", "robustness_value", "robustness_value_alpha"]
 
 
-def sensitivity_parts(
-    fit: Fit, adjusted: pd.DataFrame, request: Request, is_doubted: bool
-) -> Iterator[Part]:
-    """Give whichever analyses apply, for the main table's `adjusted` estimates."""
-    outcome, contrasts = fit.spec.outcome, fit.spec.treatment.main_contrasts
-    ratios, of_hazards = (
-        adjusted.filter([f"{name}, {contrast}" for contrast in contrasts], axis=0)
-        for name in (outcome.effect_name("ratio"), "hazard ratio")
-    )
-    parts = list(_robustness(fit, request))
-    if len(ratios) or len(of_hazards):
-        values = (
-            evalue_frame(ratios)
-            if len(ratios)
-            else hazard_evalue_frame(of_hazards, fit.spec)
-        )
-        parts.append(evalue_table(values.set_axis(contrasts), request.cite))
-    parts += _unseen_values(fit, not ratios.empty, request)
-    for part in parts or [Paragraph("No sensitivity analysis applies to this fit.")]:
-        yield marked(part, is_doubted) if isinstance(part, Table) else part
-
-
-def _robustness(fit: Fit, request: Request) -> Iterator[Part]:
+def robustness_parts(fit: Fit, request: Request) -> Iterator[Table | Paragraph]:
     names, alpha = request.names, request.alpha
     if robustness_refusal(fit) is not None:
         return
@@ -49,8 +27,8 @@ def _robustness(fit: Fit, request: Request) -> Iterator[Part]:
     table = robustness_table(headline(fit), benchmarks, np.ones(1), alpha, warns=False)
     contrasts = fit.spec.treatment.main_contrasts
     each = {c: table.loc[c] if len(contrasts) > 1 else table for c in contrasts}
-    values = pd.DataFrame({c: part.iloc[0, -3:] for c, part in each.items()}).T
-    estimate, interval = values.iloc[0, 1:]
+    values = pd.DataFrame({c: part.iloc[0][_VALUES] for c, part in each.items()}).T
+    estimate, interval = values.iloc[0][["robustness_value", "robustness_value_alpha"]]
     subject = (
         "the estimate" if len(contrasts) == 1 else f"the estimate of {contrasts[0]}"
     )
@@ -81,16 +59,18 @@ def _robustness(fit: Fit, request: Request) -> Iterator[Part]:
         lambda n: n.removeprefix("1x "), level=1
     )
     text = (
-        "Each row takes away the most bias that a hidden twin of that confounder could "
-        "cause. The strongest are shown. Each is measured beside all the others, so "
-        "one that another nearly repeats looks weak."
+        "Each row takes away the most bias that a confounder as strong as that one "
+        "could cause. The strongest are shown. Each is measured beside all the others, "
+        "so one that another nearly repeats looks weak."
     )
     yield headed_table(
         shown, "The effect, if that confounder were as strong as a measured one", text
     )
 
 
-def _unseen_values(fit: Fit, as_ratio: bool, request: Request) -> Iterator[Part]:
+def unseen_value_parts(
+    fit: Fit, as_ratio: bool, request: Request
+) -> Iterator[Table | Paragraph]:
     names, alpha = request.names, request.alpha
     answer, tables, refusals = headline(fit), {}, []
     if as_ratio and answer.averaging.has_means:

@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miwols._diagnostics.balance import balance_table
-from miwols._diagnostics.overlap import overlap_table
-from miwols._estimators.populations import OVERLAP
-from miwols._formula.factors import MANY_LEVELS
-from miwols._inference.fit import Fit
-from miwols._presentation.baseline import (
+from miwols._decision.baseline import (
     AFTER,
     BEFORE,
     as_seen,
@@ -21,6 +16,13 @@ from miwols._presentation.baseline import (
     formatted,
     is_coded,
 )
+from miwols._decision.methods_section import required
+from miwols._decision.study_facts import missing_table, weighted_rows
+from miwols._diagnostics.balance import balance_table
+from miwols._diagnostics.overlap import overlap_table
+from miwols._estimators.populations import OVERLAP
+from miwols._formula.factors import MANY_LEVELS
+from miwols._inference.fit import Fit
 from miwols._presentation.plots.canvas import plot_labels
 from miwols._presentation.plots.diagnostic_plots import love_plot
 from miwols._presentation.plots.propensity_plots import (
@@ -36,9 +38,7 @@ from miwols._presentation.report.common_parts import (
 )
 from miwols._presentation.report.disclosure import HIDDEN
 from miwols._presentation.report.document import Paragraph, Part, Table
-from miwols._presentation.report.methods_section import required
-from miwols._presentation.report.writing import Request
-from miwols._presentation.study_facts import missing_table, weighted_rows
+from miwols._presentation.report.request import Request
 from miwols._typing import Array
 
 _MOST_PATTERNS = 8
@@ -93,7 +93,7 @@ class People:
                 counts[f"{INDENT}{arm}, with weight"] = size
         if lost := spec.outcome.lost:
             is_few = disclosure.hides(lost, spec.selection.used - lost)
-            counts["Of all those, with an unseen outcome"] = HIDDEN if is_few else lost
+            counts[f"Of all those, {spec.outcome.lost_as}"] = HIDDEN if is_few else lost
         return counts
 
     def missingness(self) -> Iterator[Part]:
@@ -183,6 +183,8 @@ class People:
             yield Table.of(table, "The people analysed", note + hiding)
             return
         note += " SMD is the standardised mean difference."
+        if spec.selection.imputed is not None:
+            note += " It includes the values that were imputed."
         yield Table.of(
             table[BEFORE], "The people analysed, before weighting", note + hiding
         )

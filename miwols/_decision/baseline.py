@@ -26,15 +26,33 @@ _Row = tuple[tuple[str, str], Array, Sequence[float]]
 def baseline_table(
     fit: Fit, names: Sequence[str] | None, labels: Labels
 ) -> pd.DataFrame:
+    """Describe the arms. With imputations, each number is its mean over them."""
+    return fit.mean(lambda member: _baseline(member, names, labels))
+
+
+def _baseline(fit: Fit, names: Sequence[str] | None, labels: Labels) -> pd.DataFrame:
     spec = fit.spec
-    weights = spec.problem.sample_weights, fit.mean(lambda member: member.weights)
-    doses = list(
-        fit.mean(lambda member: np.array(member.spec.problem.treatment.amounts))
+    weights, doses = (
+        (spec.problem.sample_weights, fit.weights),
+        spec.problem.treatment.amounts,
     )
-    arms = _Arms(list(spec.treatment.groups.values()), weights, doses, spec.frequencies)
+    arms = _Arms(
+        list(spec.treatment.groups.values()), weights, list(doses), spec.frequencies
+    )
     rows = [arms.sizes()]
     for name in spec.confounders if names is None else names:
-        rows += arms.described(as_seen(fit, name), is_coded(fit, name), labels)
+        described = list(
+            arms.described(as_seen(fit, name), is_coded(fit, name), labels)
+        )
+        if spec.selection.imputed and name in spec.selection.imputed.rows:
+            # The weights balance the completed column, so this is as in balance().
+            completed = arms.described(
+                spec.sample.column(name), is_coded(fit, name), labels
+            )
+            gaps_of = {key: gaps for key, _, gaps in completed}
+            blank = [np.nan, np.nan]
+            described = [(key, v, gaps_of.get(key, blank)) for key, v, _ in described]
+        rows += described
     index = pd.MultiIndex.from_tuples(
         [tuple(map(_as_text, row[0])) for row in rows], names=["variable", "level"]
     )

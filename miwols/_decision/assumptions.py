@@ -26,6 +26,8 @@ def assumptions(fit: Fit) -> list[str]:
         needs.append("the outcome model is right: without weights it is singly robust")
     else:
         right = "the treatment model or the outcome model is right"
+        if lone := lone_model(spec):
+            right = "the {} model is right: the {} model has no terms".format(*lone)
         learnt = "both learners come close to the truth, as the interval needs"
         needs.append(right if spec.learned is None else learnt)
         if spec.known_propensity is not None:
@@ -37,7 +39,7 @@ def assumptions(fit: Fit) -> list[str]:
     if len(needs) > 1:
         needs[-1] = f"and {needs[-1]}"
     notes = [f"Assumptions: {'; '.join(needs)}."]
-    notes += [*_imputation_notes(fit), *censoring_notes(spec)]
+    notes += [*_imputation_notes(fit), *spec.censoring_assumptions]
     notes += spec.treatment.assumptions
     if spec.treatment.exact_balance:
         notes.append(
@@ -56,16 +58,7 @@ def assumptions(fit: Fit) -> list[str]:
             "the outcome model is right, the estimate is right for the people whom "
             "the fitted propensities pick out, who are not quite those meant."
         )
-    if is_linear and spec.outcome.is_binary:
-        notes.append(
-            "The outcome is 0 or 1, and this linear model may fit risks outside that "
-            'range. For risks and their ratios, use family="binomial".'
-        )
-    if spec.outcome.exposure is not None:
-        notes.append(
-            "Rates are events over time at risk. They are doubly robust only if the "
-            "treatment does not affect that time. If it ends at the event, use Surv()."
-        )
+    notes += spec.outcome.assumptions
     if spec.selection.missing == "drop" and any(
         number
         and not (spec.selection.imputed and name in spec.selection.imputed.counts)
@@ -78,7 +71,7 @@ def assumptions(fit: Fit) -> list[str]:
         notes.append(
             "Sample weights apply to both models, the averages and the covariance."
         )
-    return notes
+    return notes + _robustness_notes(fit)
 
 
 def _imputation_notes(fit: Fit) -> list[str]:
@@ -114,30 +107,25 @@ def _imputation_notes(fit: Fit) -> list[str]:
     return notes
 
 
-def censoring_notes(spec: Specification) -> list[str]:
-    outcome, notes = spec.outcome, []
-    if outcome.lost and outcome.has_event_model:
-        notes.append(
-            "Given the arm and the models' terms, who is lost must be unrelated to the "
-            "outcome. The event model or the censoring model must be right. Each row's "
-            "outcome is completed from the two, and is fitted by a linear model."
+def _robustness_notes(fit: Fit) -> list[str]:
+    """Say which rows of a summary of risks or rates have two chances."""
+    spec = fit.spec
+    if not (spec.outcome.family.reports_means and spec.has_propensity):
+        return []
+    sentences = ["For other populations, use average_effect()."]
+    if spec.has_outcome_model and spec.has_treatment_model:
+        if fit.estimator.reports_coefficients:
+            sentences.insert(0, "The treatment-free coefficients are not.")
+        sentences.insert(
+            0, f"The {spec.outcome.noun}s and their contrasts are doubly robust."
         )
-    elif outcome.lost:
-        given = (
-            "the arm" if spec.censoring is None else "the arm and the censoring terms"
-        )
-        # A time's weight depends on the time itself, so no outcome model excuses it.
-        needed = "must be right"
-        if outcome.times is None:
-            needed = "must be right too, unless the outcome model is and has its terms"
-        notes.append(
-            f"Given {given}, who is lost must be unrelated to the outcome. The "
-            f"censoring model {needed}."
-        )
-    elif outcome.seen is not None:
-        notes.append("Every outcome is seen, so the censoring weights are all 1.")
-    if outcome.times is not None and outcome.times.cause is not None:
-        notes.append(
-            "The risk is the cumulative incidence, with other events competing."
-        )
-    return notes
+    return [" ".join(sentences)]
+
+
+def lone_model(spec: Specification) -> tuple[str, str] | None:
+    """Name the one model that has terms, and then the other, if the other has none."""
+    if spec.has_outcome_model == spec.has_treatment_model:
+        return None
+    return (
+        ("outcome", "treatment") if spec.has_outcome_model else ("treatment", "outcome")
+    )

@@ -3,43 +3,35 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from miwols._decision.assumptions import lone_model
+from miwols._decision.study_facts import weighted_rows
 from miwols._estimators.averaging import MEANS
 from miwols._estimators.populations import OVERLAP
-from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import PooledFit
-from miwols._labels import Labels
-from miwols._presentation.assumptions import censoring_notes
-from miwols._presentation.report.common_parts import capitalised, joined
-from miwols._presentation.report.document import Paragraph, Part
-from miwols._presentation.report.writing import Request
-from miwols._presentation.study_facts import weighted_rows
+from miwols._labels import capitalised
+from miwols._presentation.report.common_parts import SOFTWARE, joined, paragraph, terms
+from miwols._presentation.report.document import Part
+from miwols._presentation.report.request import Request
+from miwols._study.outcome import Rate, Time
 from miwols._study.specification import Specification
-from miwols._version import __version__
 
 _REGRESSIONS = {"identity": "linear", "logit": "logistic", "log": "Poisson"}
 
 
 def methods(fit: Fit, request: Request) -> Iterator[Part]:
-    account = Account(fit, request)
+    words = Methods(fit, request)
     aim = f"We estimated {fit.estimand.in_words(request.names)}."
-    yield paragraph(aim, *account.people())
-    yield paragraph(*account.estimator(), *account.models(), *account.averages())
-    yield from account.gaps()
-    yield paragraph(*account.inference(), *account.subgroups(), SOFTWARE)
-    yield paragraph(*account.assumptions())
-
-
-SOFTWARE = f"The analysis used the Python package miwols, version {__version__}."
-
-
-def paragraph(*sentences: str) -> Paragraph:
-    return Paragraph(" ".join(sentences))
+    yield paragraph(aim, *words.people())
+    yield paragraph(*words.estimator(), *words.models(), *words.averages())
+    yield from words.gaps()
+    yield paragraph(*words.inference(), *words.subgroups(), SOFTWARE)
+    yield paragraph(*words.assumptions())
 
 
 def required(spec: Specification) -> str:
     """Say what a row must have to be used."""
-    is_weighted = spec.censoring is not None and spec.outcome.times is None
+    is_weighted = spec.censoring is not None and not isinstance(spec.outcome, Time)
     return "treatment" if is_weighted else "outcome or no treatment"
 
 
@@ -47,20 +39,8 @@ def people(number: int) -> str:
     return "one person" if number == 1 else f"{number:,} people"
 
 
-def terms(design: Design, names: Labels) -> str:
-    def product(parts: list[str]) -> str:
-        return " \N{MULTIPLICATION SIGN} ".join(map(names.term, parts))
-
-    written = (c for c in design.columns if c.origin != "indicator")
-    factors = (
-        [f.name for f, _ in c.parts if not f.name.startswith("pattern[")]
-        for c in written
-    )
-    return joined(product(parts) for parts in factors if parts)
-
-
 @dataclass(frozen=True, eq=False)
-class Account:
+class Methods:
     """The sentences about one fit, by their subject."""
 
     fit: Fit
@@ -138,9 +118,9 @@ class Account:
                 f"exactly{self.request.cite('graham_2012')}."
             )
         if learned is not None:
-            splits = f", and we report the median of {learned.repeats} splits" * (
-                learned.repeats > 1
-            )
+            splits = ""
+            if learned.repeats > 1:
+                splits = f", and we report the median of {learned.repeats} splits"
             yield (
                 f"The people were split into {learned.size} folds, each of which was "
                 f"predicted from the others{splits}."
@@ -239,15 +219,9 @@ class Account:
         if outcome.lost:
             model = "each arm's Kaplan-Meier estimate"
             if spec.censoring is not None:
-                kind = (
-                    "each arm's Cox model" if outcome.times else "a logistic regression"
-                )
+                kind = outcome.censoring_regression
                 model = f"{kind} on {terms(spec.censoring, names)}"
-            gap = (
-                "Follow-up ended before the horizon"
-                if outcome.times
-                else "The outcome was missing"
-            )
+            gap = outcome.gap
             if spec.hazard is None:
                 yield (
                     f"{gap} for {who}, so the others were weighted by their inverse "
@@ -262,15 +236,15 @@ class Account:
                     f"model of the event on {terms(spec.hazard, names)}, stratified by "
                     f"arm, with {model} for censoring."
                 )
-        if outcome.times is not None and outcome.times.cause is not None:
+        if isinstance(outcome, Time) and outcome.times.cause is not None:
             yield (
                 "Other events were competing risks, so each risk is a cumulative "
                 "incidence."
             )
-        if outcome.times is not None and spec.learned is None:
+        if isinstance(outcome, Time) and spec.learned is None:
             yield (
-                "The hazard ratio comes from a weighted Cox model, and is not "
-                "doubly robust."
+                f"The {outcome.hazard_ratio_name} comes from a weighted Cox model, and "
+                "is not doubly robust."
             )
 
     def inference(self) -> Iterator[str]:
@@ -336,24 +310,32 @@ class Account:
             yield "The model of the effect itself must be right in either case."
         if fit.estimand.population.follows_propensity and spec.propensity is not None:
             yield "The overlap population is defined by the treatment model."
-        if spec.outcome.exposure is not None:
+        if isinstance(spec.outcome, Rate):
             yield "The treatment is assumed not to affect the time at risk."
         if spec.selection.imputed is not None or isinstance(fit, PooledFit):
             yield "The imputation model must be right too."
         yield from spec.treatment.assumptions
-        yield from censoring_notes(spec)[: bool(spec.outcome.lost)]
+        if spec.outcome.lost:
+            yield spec.censoring_assumptions[0]
 
     def _robustness(self) -> str:
         fit = self.fit
         if fit.spec.learned is not None:
             return "The interval is valid if both learners come close to the truth."
-        if fit.weighting.uses_propensity or fit.averaging.is_augmented:
+        if not fit.spec.confounders:
+            return "Nothing was adjusted for."
+        if not (fit.weighting.uses_propensity or fit.averaging.is_augmented):
             return (
-                "The estimate is doubly robust: it is consistent if either the "
-                "treatment "
-                "model or the outcome model is right."
+                "With no weights the estimate is singly robust: the outcome model must "
+                "be right."
+            )
+        if lone := lone_model(fit.spec):
+            right, empty = lone
+            return (
+                f"The {empty} model had no terms, so the estimate is singly robust: "
+                f"the {right} model must be right."
             )
         return (
-            "With no weights the estimate is singly robust: the outcome model must "
-            "be right."
+            "The estimate is doubly robust: it is consistent if either the treatment "
+            "model or the outcome model is right."
         )

@@ -1,39 +1,38 @@
 """What the report of a regime says, section by section."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from miwols._covariance.estimate import estimate_frame
-from miwols._errors import Note
+from miwols._decision.decision_account import blip_table
+from miwols._decision.methods_section import Methods
+from miwols._decision.people_sections import People
 from miwols._formula.design import Design
-from miwols._inference.doubts import has_model_doubts
 from miwols._inference.fit import Fit
-from miwols._inference.support import is_unsupported
-from miwols._presentation.plots.canvas import interval
-from miwols._presentation.report.common_parts import (
-    estimates_table,
-    joined,
-)
+from miwols._presentation.main_results import main_frame
+from miwols._presentation.report.account import Account, Parts
+from miwols._presentation.report.common_parts import SOFTWARE, joined, paragraph
 from miwols._presentation.report.disclosure import HIDDEN
-from miwols._presentation.report.document import Paragraph, Part, Sections, Table
-from miwols._presentation.report.methods_section import SOFTWARE, Account, paragraph
-from miwols._presentation.report.people_sections import People
-from miwols._presentation.report.study_report import blip_table
-from miwols._presentation.report.writing import Request
+from miwols._presentation.report.document import Paragraph, Part, Table
+from miwols._presentation.report.main_table import Hidden, main_table
 from miwols._regimes.regime_fit import RegimeFit
 
+if TYPE_CHECKING:
+    from miwols._regimes.regime_study import RegimeStudy  # noqa: F401 - a base class names it
+
 _VALUE_ROWS = ["Under the estimated rules", "As observed", "Difference"]
+_ADVISED = "Would have it under the rule"
 
 
-@dataclass(frozen=True, eq=False)
-class RegimeReport:
-    """The contents of the report."""
+class RegimeAccount(Account["RegimeStudy"]):
+    """Most of its sections have a part for each stage."""
 
-    fit: RegimeFit
-    request: Request
+    @property
+    def fit(self) -> RegimeFit:
+        return self.study.fit
 
     @property
     def _outcome(self) -> str:
@@ -50,31 +49,21 @@ class RegimeReport:
         )
 
     @property
-    def _aim(self) -> str:
-        best = "largest" if self.fit.regime.maximize else "smallest"
-        treatments = ", then ".join(map(self._treatment, self.fit.stages))
-        return (
-            f"the rules for choosing {treatments} that give the {best} mean of "
-            f"{self._outcome}"
-        )
-
-    @property
-    def question(self) -> str:
-        return f"This analysis estimates {self._aim}."
-
-    @property
-    def notes(self) -> list[Note]:
-        return [*self.fit.regime.notes, *self.fit.notes, *self.fit.value_notes]
-
-    @property
     def designs(self) -> list[Design]:
         return [design for spec in self.fit.regime.specs for design in spec.designs]
 
-    def sections(self) -> Sections:
+    @property
+    def arm_sizes(self) -> list[int]:
+        specs = self.fit.regime.specs
+        return [
+            s.sample.count(arm) for s in specs for arm in s.treatment.groups.values()
+        ]
+
+    def flow(self) -> Parts:
+        return People(self.fit.stages[0], self.request).flow(with_arms=False)
+
+    def people(self) -> Iterable[tuple[str, Parts]]:
         each = [People(stage, self.request) for stage in self.fit.stages]
-        for stage in self.fit.stages:
-            arms = stage.spec.treatment.groups.values()
-            self.request.disclosure.check_arms(list(map(stage.spec.sample.count, arms)))
 
         def by_stage(section: Callable[[People], Iterator[Part]]) -> Iterator[Part]:
             for number, people in enumerate(each, 1):
@@ -83,34 +72,27 @@ class RegimeReport:
                 )
                 yield from section(people)
 
-        return [
-            ("Effects", self._effects()),
-            ("Methods", self._methods()),
-            ("Flow of people", each[0].flow(with_arms=False)),
-            ("Missing values", each[0].missingness()),
-            ("Baseline", by_stage(People.baseline)),
-            ("Balance", by_stage(People.balance)),
-            ("Overlap", by_stage(People.overlap)),
-        ]
+        yield "Missing values", each[0].missingness()
+        yield "Baseline", by_stage(People.baseline)
+        yield "Balance", by_stage(People.balance)
+        yield "Overlap", by_stage(People.overlap)
 
-    def _effects(self) -> Iterator[Part]:
-        fit, request = self.fit, self.request
-        frame = estimate_frame([fit.value], _VALUE_ROWS, request.alpha)
-        frame["p_value"] = ["", "", frame["p_value"].iloc[-1]]
-        is_doubted = is_unsupported(fit.stages[0], fit.value_support)
-        is_doubted[[0, 2]] |= any(map(has_model_doubts, fit.stages))
-        caption = f"The mean of {self._outcome}, under the rules and as observed"
-        table = estimates_table(
-            frame, list(is_doubted), interval(request.alpha), caption
-        )
-        note = (
-            "The same data chose the rules, so their mean is optimistic where "
-            "effects are near 0."
-        )
-        if not self._hides_outcome:
-            yield replace(table, note=f"{note} {table.note}".strip())
-        else:
+    def effects(self) -> Parts:
+        fit, request, value = self.fit, self.request, self.fit.value
+        yield from value.notes
+        if self._hides_outcome:
             yield request.disclosure.withheld("the mean outcome")
+        else:
+            frame = main_frame([value], _VALUE_ROWS, request.alpha)
+            frame.loc[_VALUE_ROWS[:2], "p_value"] = np.nan
+            caption = f"The mean of {self._outcome}, under the rules and as observed"
+            note = (
+                "The same data chose the rules, so their mean is optimistic where "
+                "effects are near 0."
+            )
+            yield main_table(
+                None, None, frame, request, caption, note, Hidden(False, False)
+            )
         for number, (stage, rule) in enumerate(
             zip(fit.stages, fit.rules, strict=True), 1
         ):
@@ -141,22 +123,24 @@ class RegimeReport:
             "Had it": [
                 spec.sample.count(rows) for rows in spec.treatment.groups.values()
             ],
-            "Would have it under the rule": [
+            _ADVISED: [
                 spec.sample.count(chosen == level) for level in spec.treatment.levels
             ],
         }
         frame = pd.DataFrame(
             counts, list(map(names, spec.treatment.arm_names)), dtype=object
         )
-        if self.request.disclosure.reveals(frame.iloc[:, 1].to_numpy(int)):
-            frame.iloc[:, 1] = HIDDEN
+        if self.request.disclosure.reveals(frame[_ADVISED].to_numpy(int)):
+            frame[_ADVISED] = HIDDEN
         return Table.of(frame, f"The people in each arm of {self._treatment(stage)}")
 
-    def _methods(self) -> Iterator[Part]:
+    def methods(self) -> Parts:
         request, stages = self.request, self.fit.stages
-        # The first stage's account has the rows, the gaps and the covariance of all.
-        first = Account(stages[0], request)
-        yield paragraph(f"We estimated {self._aim}.", *first.people())
+        # The first stage has the rows, the gaps and the covariance of all.
+        first = Methods(stages[0], request)
+        yield paragraph(
+            f"We estimated {self.study.aim(request.names)}.", *first.people()
+        )
         yield paragraph(
             *first.estimator(),
             "We fitted the stages backwards from the last. At each earlier one, the "
@@ -165,10 +149,10 @@ class RegimeReport:
         )
         for number, stage in enumerate(stages, 1):
             opening = f"Stage {number} was the choice of {self._treatment(stage)}."
-            yield paragraph(opening, *Account(stage, request).models())
+            yield paragraph(opening, *Methods(stage, request).models())
         partial = dict.fromkeys(name for stage in stages for name in stage.spec.partial)
         whole = replace(self.fit.regime.specs[0], partial=tuple(partial))
-        yield from Account(replace(stages[0], spec=whole), request).gaps()
+        yield from Methods(replace(stages[0], spec=whole), request).gaps()
         later = "Each stage's errors include the estimation of the later stages."
         if stages[0].covariance.name == "m-out-of-n":
             later += (
@@ -182,14 +166,15 @@ class RegimeReport:
             if is_weighted
             else "its outcome model"
         )
-        yield paragraph(
+        sentences = [
             "A causal reading assumes that, at every stage, there was no unmeasured "
             "confounding given the history, and everyone could have had each arm.",
             f"Each stage's model of the effect must be right, as must {models}.",
-            *[
+        ]
+        if partial:
+            sentences.append(
                 "A confounder, when it was missing, must have had no bearing on the "
                 "treatment or else none on the outcome, and no later effect may vary "
                 "with its unseen values."
-            ]
-            * bool(partial),
-        )
+            )
+        yield paragraph(*sentences)

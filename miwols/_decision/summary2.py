@@ -1,14 +1,16 @@
 """A summary in the style of statsmodels' summary2."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
+from miwols._decision.decision_summary import headline_text
+from miwols._inference.doubts import coefficients_of
 from miwols._inference.fit import Fit
+from miwols._labels import DOUBT
 from miwols._presentation.number_tables import limit_names
-from miwols._presentation.summary import Layout, headline_text, summarize
-from miwols._presentation.summary_tables import Table, as_html, as_latex
+from miwols._presentation.summary_tables import Report, Table, as_html, as_latex
 
 
 class _Summary(Summary):  # type: ignore[misc]
@@ -45,21 +47,26 @@ class _Summary(Summary):  # type: ignore[misc]
             yield Table(cells.to_numpy().tolist(), aligns, "", header)
 
 
-def summarize2(fit: Fit, layout: Layout, float_format: str) -> Summary:
-    first, summary = summarize(fit, layout, all_levels=False), _Summary()
-    summary.add_title(layout.title)
+def summarize2(
+    fit: Fit, first: Report, labels: Sequence[str], alpha: float, float_format: str
+) -> Summary:
+    """Take the facts and notes of the `first` summary, and list every coefficient."""
+    summary = _Summary()
+    summary.add_title(first.tables[0].title)
     # statsmodels gives every table the first one's format.
     summary.add_df(pd.DataFrame(first.tables[0].data), False, False, float_format, "l")
-    value, std_err, lower, upper, p_value = fit.params.columns(layout.alpha).T
+    value, std_err, lower, upper, p_value = fit.params.columns(alpha).T
     letter = "z" if fit.params.df_of is None else "t"
-    names = "Coef.", "Std.Err.", letter, f"P>|{letter}|", *limit_names(layout.alpha)
+    names = "Coef.", "Std.Err.", letter, f"P>|{letter}|", *limit_names(alpha)
     columns = value, std_err, fit.params.statistic(), p_value, lower, upper
-    table = pd.DataFrame(dict(zip(names, columns, strict=True)), layout.names)
+    table = pd.DataFrame(dict(zip(names, columns, strict=True)), labels)
     summary.add_df(table, float_format=float_format)
-    causal = ", ".join(layout.names[fit.causal])
+    causal = ", ".join(labels[fit.causal])
     notes = [*first.opening, f"The causal coefficients are those of {causal}."]
     if fit.is_stated:
         notes.append(f"The {headline_text(fit)}.")
+    marks = zip(labels[fit.causal], coefficients_of(fit).doubted, strict=True)
+    notes += (f"{DOUBT}: {name}." for name, is_doubted in marks if is_doubted)
     for note in *notes, *first.notes:
         summary.add_text(note)
     return summary

@@ -1,0 +1,1 @@
+"""One decision, as a kind of study: its tables, facts and words."""
