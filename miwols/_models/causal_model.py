@@ -45,7 +45,7 @@ from miwols._saving import pack, unpack
 from miwols._saving.members import read_study, write_study
 from miwols._study.collapse import Collapsed, open_study
 from miwols._study.counts import counted, person_by_person
-from miwols._study.options import Options
+from miwols._study.options import Options, from_arguments
 from miwols._study.outcome import STATSMODELS_FAMILIES
 from miwols._study.specification import Specification
 from miwols._study.trimming import check_trim, specify_study
@@ -91,25 +91,12 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         dose: Literal["linear", "quadratic"] | None = None,
         learners: CrossFit | None = None,
     ) -> None:
-        sample, formulas = array_formulas(
-            endog, treatment, exog, exog_blip, exog_propensity
-        )
-        options = Options(
-            estimand=estimand,
-            trim=trim,
-            exact_balance=exact_balance,
-            missing=missing,
-            treated=treated,
-            propensity=propensity,
-            sample_weights=sample_weights,
-            freq_weights=freq_weights,
-            family=family,
-            exposure=exposure,
-            reference=reference,
-            treatment_link=treatment_link,
-            dose=dose,
-            learners=learners,
-        )
+        self._read_arrays(locals())
+
+    def _read_arrays(self, arguments: Mapping[str, Any]) -> None:
+        options = from_arguments(Options, arguments)
+        names = "endog", "treatment", "exog", "exog_blip", "exog_propensity"
+        sample, formulas = array_formulas(*(arguments[name] for name in names))
         self._specify(sample, formulas, options)
 
     @classmethod
@@ -150,27 +137,7 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         `GEstimationModel` also takes ``dose``. Both take ``learners``, which is a
         `CrossFit`.
         """
-        options = Options(
-            estimand=estimand,
-            trim=trim,
-            exact_balance=exact_balance,
-            missing=missing,
-            treated=treated,
-            propensity=propensity,
-            sample_weights=sample_weights,
-            freq_weights=freq_weights,
-            family=family,
-            exposure=exposure,
-            reference=reference,
-            treatment_link=treatment_link,
-            censoring=censoring,
-            horizon=horizon,
-            hazard=hazard,
-            impute=impute,
-            collapse=collapse,
-            dose=dose,
-            learners=learners,
-        )
+        options = from_arguments(Options, locals())
         model = cls._of([], cls._estimator, formula)
         namespace = caller_namespace(eval_env)
         return model._read(data, subset, options, namespace, treatment, blip)

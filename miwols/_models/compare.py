@@ -26,7 +26,7 @@ from miwols._models.causal_model import checked_fit
 from miwols._presentation.effect_tables import with_doubts
 from miwols._study.collapse import open_study
 from miwols._study.counts import counted, person_by_person
-from miwols._study.options import Options
+from miwols._study.options import Options, from_arguments
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
 from miwols._study.trimming import check_trim, specify_study
@@ -127,25 +127,7 @@ def compare(
     [1507, 1566]
     """
     check_alpha(alpha)
-    options = Options(
-        estimand=estimand,
-        trim=trim,
-        exact_balance=exact_balance,
-        missing=missing,
-        treated=treated,
-        propensity=propensity,
-        sample_weights=sample_weights,
-        freq_weights=freq_weights,
-        family=family,
-        exposure=exposure,
-        reference=reference,
-        treatment_link=treatment_link,
-        censoring=censoring,
-        horizon=horizon,
-        hazard=hazard,
-        impute=impute,
-        collapse=collapse,
-    )
+    options = from_arguments(Options, locals())
     check_trim(options)
     written, namespace = (formula, treatment, blip), caller_namespace(eval_env)
     sample, formulas, _ = open_study(

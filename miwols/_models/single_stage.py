@@ -10,7 +10,7 @@ from miwols._estimators.registry import ESTIMATORS, choose_estimator
 from miwols._estimators.weighting_function import WeightFunction
 from miwols._formula.parse import caller_namespace
 from miwols._models.causal_model import CausalModel
-from miwols._study.options import Options
+from miwols._study.options import Options, from_arguments
 from miwols._typing import Array, EstimandName, Link, Missing
 
 WeightingName = Literal["abs", "ipw", "sipw", "att", "atc", "unw"]
@@ -94,25 +94,7 @@ class MIWOLSModel(CausalModel):
         treatment_link: Link = "logit",
     ) -> None:
         self._estimator = choose_estimator(weighting, estimand)
-        super().__init__(
-            endog,
-            exog,
-            treatment=treatment,
-            exog_propensity=exog_propensity,
-            exog_blip=exog_blip,
-            estimand=estimand,
-            trim=trim,
-            exact_balance=exact_balance,
-            missing=missing,
-            treated=treated,
-            propensity=propensity,
-            sample_weights=sample_weights,
-            freq_weights=freq_weights,
-            family=family,
-            exposure=exposure,
-            reference=reference,
-            treatment_link=treatment_link,
-        )
+        self._read_arrays(locals())
 
     @classmethod
     @public
@@ -237,25 +219,7 @@ class MIWOLSModel(CausalModel):
             The model, ready to `fit`.
         """
         estimator = choose_estimator(weighting, estimand)
-        options = Options(
-            estimand=estimand,
-            trim=trim,
-            exact_balance=exact_balance,
-            missing=missing,
-            treated=treated,
-            propensity=propensity,
-            sample_weights=sample_weights,
-            freq_weights=freq_weights,
-            family=family,
-            exposure=exposure,
-            reference=reference,
-            treatment_link=treatment_link,
-            censoring=censoring,
-            horizon=horizon,
-            hazard=hazard,
-            impute=impute,
-            collapse=collapse,
-        )
+        options = from_arguments(Options, locals())
         model, namespace = cls._of([], estimator, formula), caller_namespace(eval_env)
         return model._read(data, subset, options, namespace, treatment, blip)
 

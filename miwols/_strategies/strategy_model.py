@@ -14,6 +14,7 @@ from miwols._strategies.strategy_results import StrategyResults
 from miwols._strategies.strategy_saving import read_saved_trial, write_trial
 from miwols._strategies.trial import Trial
 from miwols._strategies.trial_reading import Protocol, read_trial
+from miwols._study.options import from_arguments
 
 
 class StrategyModel(PickledPublicly):
@@ -129,22 +130,7 @@ class StrategyModel(PickledPublicly):
         StrategyModel
             The model, ready to `fit`.
         """
-        protocol = Protocol(
-            formula=formula,
-            treatment=treatment,
-            censoring=censoring,
-            id=id,
-            time=time,
-            strategies=strategies,
-            family=family,
-            horizon=horizon,
-            at_end=at_end,
-            cause=cause,
-            weighting=weighting,
-            treated=treated,
-            sample_weights=sample_weights,
-            estimand=estimand,
-        )
+        protocol = from_arguments(Protocol, locals())
         trial = read_trial(
             Sample.of(data, subset), protocol, caller_namespace(eval_env)
         )

@@ -1,12 +1,26 @@
 """The arguments that say what a study is, beside its data and its three formulas."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from miwols._data.sample import Sample
 from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas, parse_formulas
 from miwols._typing import Missing
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+_Settings = TypeVar("_Settings", bound="DataclassInstance")
+
+
+def from_arguments(
+    kind: type[_Settings], arguments: Mapping[str, Any], **others: Any
+) -> _Settings:
+    """Fill a dataclass from the arguments of the same names in a call's `locals()`."""
+    given = {f.name: arguments[f.name] for f in fields(kind) if f.name in arguments}
+    return kind(**given | others)
 
 
 @dataclass(frozen=True, eq=False)
