@@ -29,7 +29,9 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import hstack
+from miwols._study.refusals import refuse
 from miwols._study.specification import Specification
+from miwols._study.study_features import features_of
 from miwols._typing import Array
 
 
@@ -91,32 +93,22 @@ def _refuse_inapplicable(spec: Specification, name: str) -> None:
     def uses(design: Design) -> bool:
         return any(name in column.variables for column in design.columns)
 
-    if spec.learned is not None:
-        cause = "it refits the formulas. Fit again without learners"
-    elif not spec.treatment.levels:
-        cause = "its approximation is for arms, and not for a dose. Impute it"
-    elif spec.selection.imputed and name in spec.selection.imputed.counts:
-        cause = "it was imputed, so it has no indicator. Fit again without imputing it"
-    elif name not in spec.partial:
-        cause = "it is not a partly missing confounder in the rows used. "
-        cause += (
-            f"Use one of {listing(spec.partial)}"
-            if spec.partial
-            else "This fit has none"
-        )
-    elif spec.known_propensity is not None:
-        cause = "the propensities are known, so unseen values cannot confound"
-    elif spec.propensity is None:
-        cause = "it needs a treatment model. Give treatment= a formula"
-    elif uses(spec.blip):
+    imputed, others = spec.selection.imputed, listing(spec.partial)
+    has = features_of(spec=spec) | {
+        "sensitivity": True,
+        "imputed confounder": imputed is not None and name in imputed.counts,
+        "complete confounder": name not in spec.partial,
+    }
+    alternatives = f"Use one of {others}" if others else "This fit has none"
+    refuse(has, about="sensitivity", confounder=name, alternatives=alternatives)
+    assert spec.propensity is not None
+    if uses(spec.blip):
         cause = (
             "it modifies the effect, so there is no estimate without it to compare "
             "with. Fit again without it in blip="
         )
     elif not (uses(spec.free) or uses(spec.propensity)):
         cause = "the models use only its indicator. Add its values to the formulas"
-    elif spec.problem.response.slopes:
-        cause = "this stage's outcome depends on later stages, which it may bias too"
     else:
         return
     raise MIWOLSError(f"The sensitivity analysis does not apply to {name!r}: {cause}.")

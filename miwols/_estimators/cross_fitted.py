@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from miwols._errors import MIWOLSError
 from miwols._estimators.aipw import AIPW
 from miwols._estimators.gest import GEstimation
 from miwols._estimators.outcome_regression import check_blip
@@ -94,11 +93,3 @@ class LearnedGEstimation(GEstimation):
         return _Predicted(
             problem, np.abs(resid.value), [blip], none, means, actual, system
         )
-
-    def check(self, problem: Problem) -> None:
-        if not problem.family.is_linear:
-            raise MIWOLSError(
-                "G-estimation with learners needs a linear outcome. Leave out family=, "
-                "or use AIPWModel for risks and their ratios."
-            )
-        super().check(problem)

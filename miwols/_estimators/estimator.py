@@ -6,7 +6,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from miwols._errors import MIWOLSError
 from miwols._estimators.populations import Population
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.replicates import Resampler
@@ -14,7 +13,6 @@ from miwols._estimators.weightings import Weighting
 from miwols._numerics.families import Family
 from miwols._numerics.influence import Statistic
 from miwols._typing import Array
-from miwols._working_models.treatment_model import ArmModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +48,8 @@ class Estimator(abc.ABC):
         )
 
     def check(self, problem: Problem) -> None:
-        """Refuse a problem that these equations do not cover."""
-        if not isinstance(problem.treatment, ArmModel):
-            raise MIWOLSError("A dose has no balancing weights. Use GEstimationModel.")
-        if problem.treatment.arms > 2 and self.weighting.needs_two_arms:
-            raise MIWOLSError(
-                f"The weighting {self.weighting.name!r} needs two arms. For several, "
-                "leave out weighting= and give estimand=."
-            )
+        """Refuse data that these equations do not cover."""
+        return
 
     def aimed_at(self, population: Population | None) -> Self:
         """Give the estimator for a stated estimand, if its parameters depend on one."""

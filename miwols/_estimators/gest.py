@@ -16,7 +16,6 @@ from miwols._numerics.families import BINOMIAL, POISSON, Family
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.newton import ConvergenceError
 from miwols._numerics.separation import narrowed_to, start_at_maximum
-from miwols._working_models.linear_dose import DoseModel
 from miwols._working_models.two_arms import Logistic
 
 
@@ -49,32 +48,14 @@ class GEstimation(Estimator):
         return replace(glm, blips=[replace(system, variance=glm.residuals.noise**2)[0]])
 
     def check(self, problem: Problem) -> None:
-        if problem.censoring.follows_outcome:
-            raise MIWOLSError(
-                "G-estimation needs an outcome in every row, which a time to an event "
-                "has only with a model of the event. Give hazard=True."
-            )
-        if len(problem.treatment.members) > 2:
-            raise MIWOLSError(
-                "G-estimation does not take several arms. Use MIWOLSModel or "
-                "AIPWModel, or dose= if the arms are amounts."
-            )
-        if isinstance(problem.treatment, DoseModel) and not problem.family.is_linear:
-            raise MIWOLSError("A dose needs a linear outcome. Leave out family=.")
         if problem.family.link != "logit":
             return
-        if type(problem.treatment) is not Logistic:
-            cause = (
-                "a logit treatment model, which it fits among the rows with no event"
+        if not (BINOMIAL.edge(problem.y.value) != 0)[problem.censoring.seen].all():
+            raise MIWOLSError(
+                "G-estimation with family='binomial' needs an outcome that is 0 or 1, "
+                "not a proportion. Use family='poisson' for a risk ratio, or "
+                "MIWOLSModel."
             )
-        elif not (BINOMIAL.edge(problem.y.value) != 0)[problem.censoring.seen].all():
-            cause = "an outcome that is 0 or 1, not a proportion"
-        else:
-            return
-        raise MIWOLSError(
-            f"G-estimation with family='binomial' needs {cause}. Use "
-            "family='poisson' for a risk ratio, or MIWOLSModel."
-        )
 
     def robustness(self, family: Family, has_constant_blip: bool) -> str:
         return "doubly robust"

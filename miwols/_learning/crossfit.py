@@ -15,6 +15,7 @@ from miwols._learning.crossfit_settings import CrossFit, check_designs
 from miwols._learning.features import features_of
 from miwols._learning.folds import check_folds, deal, level_notes, read_folds
 from miwols._parallel import generator, run_all
+from miwols._study.refusals import refuse
 from miwols._study.specification import Predictions, Specification
 from miwols._typing import Array
 
@@ -42,12 +43,8 @@ def prepared(settings: CrossFit, spec: Specification) -> CrossFit:
 
 
 def clusters_of(covariance: Covariance) -> Array | None:
-    if covariance.refits or len(covariance.clusterings) > 1:
-        raise MIWOLSError(
-            "Learners do not work with the bootstrap or two-way clusters, since copies "
-            "or neighbours of a row would be in other folds. Use a sandwich with at "
-            "most one way of clustering."
-        )
+    is_two_way = len(covariance.clusterings) > 1
+    refuse({"learners": True, "bootstrap": covariance.refits, "two-way": is_two_way})
     return covariance.groups
 
 

@@ -10,7 +10,6 @@ from miwols._errors import MIWOLSError, check_count, check_flag, count
 from miwols._limits import check_memory
 from miwols._parallel import check_jobs, generator
 from miwols._pickling import PickledPublicly
-from miwols._study.options import Options
 from miwols._study.specification import Specification
 
 # A split's predictions and its fit hold about this many numbers for each row.
@@ -90,43 +89,15 @@ class CrossFit(PickledPublicly):
 CrossFit.__init__ = public(CrossFit.__init__)  # type: ignore[method-assign]
 
 
-def check_options(options: Options) -> None:
-    if not isinstance(options.learners, CrossFit):
+def check_learners(learners: Any) -> None:
+    if not isinstance(learners, CrossFit):
         raise MIWOLSError(
             "learners must be a miwols.CrossFit, as in CrossFit() or CrossFit("
-            f"treatment=..., outcome=...), not {type(options.learners).__name__}."
+            f"treatment=..., outcome=...), not {type(learners).__name__}."
         )
-    if options.horizon is not None and not options.hazard:
-        raise MIWOLSError(
-            "Learners need an outcome in every row, which a time to an event has only "
-            "with a model of the event. Give hazard=True."
-        )
-    refused = {
-        "impute=": options.impute is not None,
-        "censoring=": options.censoring is not None and not options.hazard,
-        "exposure=": options.exposure is not None,
-        "dose='quadratic'": options.dose == "quadratic",
-        "treatment_link=": options.treatment_link != "logit",
-    }
-    for name, is_given in refused.items():
-        if is_given:
-            raise MIWOLSError(
-                f"Learners do not work with {name}, whose model they cannot replace. "
-                "Leave out one or the other."
-            )
 
 
 def check_designs(settings: CrossFit, spec: Specification) -> None:
-    if spec.propensity is None and settings.treatment is not None:
-        raise MIWOLSError(
-            "propensity= gives known probabilities, so there is nothing for a "
-            "treatment learner to learn. Leave out one or the other."
-        )
-    if settings.calibrate and not (spec.propensity and spec.treatment.has_weights):
-        raise MIWOLSError(
-            "calibrate=True mends learned propensities, and a dose or a known "
-            "propensity= has none. Leave it out."
-        )
     check_memory(
         settings.repeats * spec.selection.used * _CELLS_PER_ROW,
         f"{settings.repeats:,} splits of {count(spec.selection.used)}",

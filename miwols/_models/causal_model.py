@@ -15,10 +15,8 @@ from miwols._covariance.cov_types import choose_covariance, design_columns
 from miwols._covariance.covariance import Covariance
 from miwols._data.sample import Sample
 from miwols._errors import (
-    MIWOLSError,
     MIWOLSWarning,
     UnsupportedError,
-    check_flag,
     emit,
 )
 from miwols._estimators.estimator import Estimator
@@ -34,7 +32,7 @@ from miwols._inference.fit_warnings import checked
 from miwols._inference.pooling import PooledFit
 from miwols._inference.repeats import together
 from miwols._learning.crossfit import clusters_of, cross_fitted, prepared
-from miwols._learning.crossfit_settings import CrossFit, check_options
+from miwols._learning.crossfit_settings import CrossFit, check_learners
 from miwols._learning.folds import check_folds
 from miwols._numerics.fitted import Fitted
 from miwols._parallel import progress_bar
@@ -48,7 +46,8 @@ from miwols._study.counts import counted, person_by_person
 from miwols._study.options import Options, from_arguments
 from miwols._study.outcome import STATSMODELS_FAMILIES
 from miwols._study.specification import Specification
-from miwols._study.trimming import check_trim, specify_study
+from miwols._study.study_features import check_study
+from miwols._study.trimming import specify_study
 from miwols._typing import Array, CovType, EstimandName, Link, Missing
 
 
@@ -94,7 +93,8 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         self._read_arrays(locals())
 
     def _read_arrays(self, arguments: Mapping[str, Any]) -> None:
-        options = from_arguments(Options, arguments)
+        options = from_arguments(Options, arguments, estimator=self._estimator)
+        check_study(options)
         names = "endog", "treatment", "exog", "exog_blip", "exog_propensity"
         sample, formulas = array_formulas(*(arguments[name] for name in names))
         self._specify(sample, formulas, options)
@@ -137,7 +137,7 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
         `GEstimationModel` also takes ``dose``. Both take ``learners``, which is a
         `CrossFit`.
         """
-        options = from_arguments(Options, locals())
+        options = from_arguments(Options, locals(), estimator=cls._estimator)
         model = cls._of([], cls._estimator, formula)
         namespace = caller_namespace(eval_env)
         return model._read(data, subset, options, namespace, treatment, blip)
@@ -167,14 +167,14 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
             return model._specify(finer.cells, finer.formulas, finer.options)
 
     def _specify(self, sample: Sample, formulas: Formulas, options: Options) -> Self:
-        check_trim(options)
         sample, options = counted(sample, formulas, options)
         if options.impute is not None or options.learners is not None:
             sample = person_by_person(sample)
-        if options.exact_balance is not False and options.estimand is None:
-            options = _with_estimand(options, self._estimator)
+        if options.exact_balance and options.estimand is None:
+            # The weights are to balance their own population exactly.
+            options = replace(options, estimand=self._estimator.weighting.target.name)
         if options.learners is not None:
-            check_options(options)
+            check_learners(options.learners)
             self._estimator = estimator_named(f"learned {self._estimator.name}")
         self._estimator = self._estimator.aimed_at(read_estimand(options.estimand))
         if options.impute is None:
@@ -370,18 +370,6 @@ class CausalModel(PickledPublicly, LikelihoodModel):  # type: ignore[misc]
             self._learners = CrossFit(**learners)
         self._specs, self._estimator = read_study(**saved["model"])
         self.formula = saved["formula"]
-
-
-def _with_estimand(options: Options, estimator: Estimator) -> Options:
-    """State the population that the weights are to balance exactly."""
-    if not check_flag("exact_balance", options.exact_balance) or options.dose:
-        return options
-    if estimator.weighting.augmenting is None:
-        raise MIWOLSError(
-            f"With weighting={estimator.weighting.name!r}, exact_balance= needs to "
-            "know whose means to match. Give estimand= too."
-        )
-    return replace(options, estimand=estimator.weighting.target.name)
 
 
 def checked_fit(

@@ -29,7 +29,7 @@ from miwols._study.counts import counted, person_by_person
 from miwols._study.options import Options, from_arguments
 from miwols._study.selection import select_rows
 from miwols._study.specification import Specification, specify
-from miwols._study.trimming import check_trim, specify_study
+from miwols._study.trimming import specify_study
 from miwols._typing import CovType, EstimandName, Link, Missing, Scale
 
 
@@ -127,8 +127,8 @@ def compare(
     [1507, 1566]
     """
     check_alpha(alpha)
-    options = from_arguments(Options, locals())
-    check_trim(options)
+    # The table cannot do without its weighted rows. It can without G-estimation.
+    options = from_arguments(Options, locals(), estimator=estimator_named("abs"))
     written, namespace = (formula, treatment, blip), caller_namespace(eval_env)
     sample, formulas, _ = open_study(
         data, subset, options, namespace, written, design_columns(cov_kwds)

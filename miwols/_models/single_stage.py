@@ -219,7 +219,7 @@ class MIWOLSModel(CausalModel):
             The model, ready to `fit`.
         """
         estimator = choose_estimator(weighting, estimand)
-        options = from_arguments(Options, locals())
+        options = from_arguments(Options, locals(), estimator=estimator)
         model, namespace = cls._of([], estimator, formula), caller_namespace(eval_env)
         return model._read(data, subset, options, namespace, treatment, blip)
 

@@ -30,9 +30,11 @@ from miwols._regimes.regime_fit import fit_regime
 from miwols._regimes.regime_results import RegimeResults
 from miwols._saving import pack, unpack
 from miwols._saving.schema import read_model, write_model
-from miwols._study.options import Options
+from miwols._study.options import Options, from_arguments
 from miwols._study.selection import select_rows
 from miwols._study.specification import specify
+from miwols._study.study_features import check_study
+from miwols._study.treatment_reading import read_treatment
 from miwols._typing import CovType, Missing
 
 
@@ -135,6 +137,12 @@ class RegimeModel(PickledPublicly):
             and all(isinstance(s, Stage) for s in stages)
         ):
             raise MIWOLSError("stages must be a list of miwols.Stage, earliest first.")
+        options = [
+            from_arguments(Options, vars(stage), estimator=estimator, is_regime=True)
+            for stage in stages
+        ]
+        for of_stage in options:
+            check_study(of_stage)
         sample, namespace = Sample.of(data, subset), caller_namespace(eval_env)
         formulas = [_parsed(outcome, stage, sample, namespace) for stage in stages]
         _check_order(formulas)
@@ -151,10 +159,10 @@ class RegimeModel(PickledPublicly):
         selection = select_rows(
             sample, formulas, Options(missing=missing, sample_weights=sample_weights)
         )
-        specs = [
-            specify(selection, parsed, _options(stage))
-            for parsed, stage in zip(formulas, stages, strict=True)
-        ]
+        studies = list(zip(formulas, options, strict=True))
+        for parsed, of_stage in studies:  # Refuse before any stage has its designs.
+            read_treatment(parsed, selection.sample, of_stage, [])
+        specs = [specify(selection, parsed, of_stage) for parsed, of_stage in studies]
         for spec in specs:
             spec.check_for(estimator)
         regime = Regime(specs, estimator, check_flag("maximize", maximize))
@@ -216,15 +224,6 @@ class RegimeModel(PickledPublicly):
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = unpack(state)
         self._regime = Regime(*read_model(**saved["model"]), saved["maximize"])
-
-
-def _options(stage: Stage) -> Options:
-    return Options(
-        treated=stage.treated,
-        propensity=stage.propensity,
-        reference=stage.reference,
-        treatment_link=stage.treatment_link,
-    )
 
 
 def _parsed(

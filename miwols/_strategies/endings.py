@@ -88,7 +88,7 @@ def read_visit_outcome(
     cause: Any,
     notes: list[Note],
 ) -> VisitOutcome:
-    name, at_end = expression.name, _is_at_end(at_end, family, cause)
+    name, at_end = expression.name, is_at_end(at_end, family)
     y = np.full(len(sample), np.nan)
     if (is_there := ~sample.missing(expression.variables)).any():
         y[is_there] = outcome_numbers(
@@ -130,17 +130,8 @@ def read_visit_outcome(
     )
 
 
-def _is_at_end(at_end: Any, family: Family, cause: Any) -> bool:
-    is_implied = family is not BINOMIAL
-    chosen = is_implied if at_end is None else check_flag("at_end", at_end)
-    if is_implied and not chosen:
-        raise MIWOLSError("at_end=False is for an event. Give family='binomial' too.")
-    if chosen and cause is not None:
-        raise MIWOLSError(
-            "cause= is for an event that can happen at any visit. Give "
-            "family='binomial', and leave out at_end=."
-        )
-    return chosen
+def is_at_end(at_end: Any, family: Family) -> bool:
+    return family is not BINOMIAL if at_end is None else check_flag("at_end", at_end)
 
 
 def _events(

@@ -25,6 +25,7 @@ from miwols._strategies.followers import overlap_values
 from miwols._strategies.iterated_regression import Adjust, Cohort
 from miwols._strategies.strategy_checks import stale_value_notes, strategy_doubts
 from miwols._strategies.trial import Trial
+from miwols._study.refusals import refuse
 from miwols._typing import Array
 
 _COV_TYPES = "HC0", "HC2", "HC3", "cluster", "bootstrap"
@@ -130,13 +131,14 @@ def _covariance(
 ) -> Covariance:
     """Choose a covariance whose units are the people, or clusters of them."""
     name, records = str(cov_type).casefold(), trial.rows
-    if name in {n.casefold() for n in COVARIANCES.keys() - set(_COV_TYPES)}:
-        raise MIWOLSError(
-            f"cov_type={cov_type!r} is not available for strategies. Use one of "
-            f"{listing(_COV_TYPES)}."
-        )
-    if use_t and name != "cluster":
-        raise MIWOLSError("For strategies, use_t=True is only for cov_type='cluster'.")
+    others = {n.casefold() for n in COVARIANCES.keys() - set(_COV_TYPES)}
+    has = {
+        "strategies": True,
+        "other covariance": name in others,
+        "cluster": name == "cluster",
+        "use_t": bool(use_t),
+    }
+    refuse(has, cov_type=cov_type, cov_types=listing(_COV_TYPES))
     if isinstance(cov_kwds, Mapping) and cov_kwds.get("groups") is not None:
         rows = records.selection.sample
         ways = (

@@ -13,7 +13,7 @@ from miwols._strategies.strategy_fit import fit_trial
 from miwols._strategies.strategy_results import StrategyResults
 from miwols._strategies.strategy_saving import read_saved_trial, write_trial
 from miwols._strategies.trial import Trial
-from miwols._strategies.trial_reading import Protocol, read_trial
+from miwols._strategies.trial_reading import Protocol, check_protocol, read_trial
 from miwols._study.options import from_arguments
 
 
@@ -131,6 +131,7 @@ class StrategyModel(PickledPublicly):
             The model, ready to `fit`.
         """
         protocol = from_arguments(Protocol, locals())
+        check_protocol(protocol)
         trial = read_trial(
             Sample.of(data, subset), protocol, caller_namespace(eval_env)
         )

@@ -10,7 +10,6 @@ import numpy as np
 from miwols._data.sample import Sample
 from miwols._data.visits import Visits, read_visits, visit_name
 from miwols._errors import MIWOLSError, Note, check_option, listing
-from miwols._estimators.populations import ALL, read_estimand
 from miwols._formula.constants import Namespace
 from miwols._formula.design import Design
 from miwols._formula.factors import Factor
@@ -25,12 +24,14 @@ from miwols._formula.formulas import (
 from miwols._formula.history import History
 from miwols._formula.parse import Expression, Term, columns_of
 from miwols._formula.terms import Coder, DesignColumn
-from miwols._strategies.endings import read_lost, read_visit_outcome
+from miwols._strategies.endings import is_at_end, read_lost, read_visit_outcome
 from miwols._strategies.named_rules import UNKNOWN, Rule, Strategies, read_rules
 from miwols._strategies.trial import Plan, Records, Trial, visit_number
 from miwols._study.options import Options
 from miwols._study.outcome import choose_family
+from miwols._study.refusals import refuse
 from miwols._study.selection import Selection, read_weights
+from miwols._study.study_features import features_of
 from miwols._study.treatment import Treatment
 from miwols._study.treatment_reading import read_treatment
 
@@ -56,7 +57,7 @@ class Protocol:
 
 
 def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Trial:
-    _check_options(protocol, sample)
+    _check_rows(protocol, sample)
     notes: list[Note] = []
     selection, visits = _select(sample, protocol, notes)
     sample, history = selection.sample, History(selection.sample, namespace, visits)
@@ -120,14 +121,21 @@ def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Tria
     return trial
 
 
-def _check_options(protocol: Protocol, sample: Sample) -> None:
+def check_protocol(protocol: Protocol) -> None:
+    """Refuse what the arguments alone rule out."""
     check_option("weighting", protocol.weighting, ["ipw", "unw"])
-    if read_estimand(protocol.estimand) not in (None, ALL):
-        raise MIWOLSError(
-            f"estimand={protocol.estimand!r} has no meaning for a strategy, since who "
-            "is treated changes from visit to visit. The effect is in everyone at the "
-            "first visit (the ATE). Choose other people with subset= or by=."
-        )
+    options = Options(estimand=protocol.estimand, family=protocol.family)
+    formula, family = protocol.formula, choose_family(protocol.family)
+    has = features_of(options=options) | {
+        "strategies": True,
+        "Surv": isinstance(formula, str) and formula.lstrip().startswith("Surv("),
+        "event at any visit": not is_at_end(protocol.at_end, family),
+        "cause": protocol.cause is not None,
+    }
+    refuse(has, about="strategies", population=f"estimand={protocol.estimand!r}")
+
+
+def _check_rows(protocol: Protocol, sample: Sample) -> None:
     if not len(sample):
         raise MIWOLSError(
             "The data has no rows. Check how it was read, and any subset."
@@ -161,11 +169,6 @@ def _parse(
 ) -> tuple[dict[str, Expression], dict[str, list[Term]]]:
     """Give each model's response, and the terms of those that are to be fitted."""
     formula, treatment, loss = protocol.formula, protocol.treatment, protocol.censoring
-    if isinstance(formula, str) and formula.lstrip().startswith("Surv("):
-        raise MIWOLSError(
-            "With a row for each visit, the outcome is that row's event and not "
-            "Surv(). Write 'event ~ terms', with family='binomial' and any cause=."
-        )
     responses = {
         "treatment": treatment_of(history, treatment),
         "outcome": response_of(history.left(formula, "formula"), formula, "outcome"),
@@ -186,12 +189,8 @@ def _parse(
         terms["loss"] = history.right(loss, "censoring")
     fitted = terms if protocol.weighting == "ipw" else ["outcome"]
     for model in fitted:
-        if not terms[model]:
-            raise MIWOLSError(
-                f"The weights need a model of the {model}, as in "
-                f"'{responses[model].name} ~ age + last(lab)'. Only weighting='unw' "
-                "needs none."
-            )
+        has = {"strategies": True, "unmodelled weights": not terms[model]}
+        refuse(has, model=model, response=responses[model].name)
     return responses, {model: terms[model] or [] for model in fitted}
 
 

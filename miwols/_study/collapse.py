@@ -8,12 +8,14 @@ from typing import Any
 
 from miwols._data.cells import Engine
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, check_flag
+from miwols._errors import MIWOLSError
 from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas
 from miwols._numerics.families import LINEAR
 from miwols._study.options import Options
 from miwols._study.outcome import choose_family
+from miwols._study.refusals import refuse
+from miwols._study.study_features import check_study
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,21 +93,16 @@ def open_study(
     named: Any = (),
 ) -> tuple[Sample, Formulas, Collapsed | None]:
     """Read the three `written` formulas. Any cells keep the `named` columns too."""
-    if not check_flag("collapse", options.collapse):
+    check_study(options)
+    refuse({"collapse": bool(options.collapse), "subset": subset is not None})
+    if not options.collapse:
         sample = Sample.of(data, subset)
-        return sample, options.parse(sample, namespace, *written), None
-    if subset is not None:
-        raise MIWOLSError(
-            "With collapse=True the rows stay in the engine, so subset= cannot pick "
-            "them. Filter them in your query."
-        )
-    if options.impute is not None or options.learners is not None:
-        raise MIWOLSError(
-            "Imputation and learners treat each person apart, so they cannot work on "
-            "the cells of collapse=True. Leave one of them out."
-        )
+        formulas = options.parse(sample, namespace, *written)
+        check_study(options, formulas)
+        return sample, formulas, None
     engine = Engine.of(data)
     formulas = options.parse(engine.header, namespace, *written)
+    check_study(options, formulas)
     others = tuple(_columns_in(named, engine.header.names))
     collapsed = Collapsed(engine, formulas, options, others)
     return collapsed.cells, formulas, collapsed

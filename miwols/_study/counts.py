@@ -12,9 +12,7 @@ from miwols._formula.evaluate import numbers_of, single_column
 from miwols._formula.formulas import Formulas
 from miwols._frequencies import Frequencies
 from miwols._limits import check_memory
-from miwols._numerics.families import BINOMIAL
 from miwols._study.options import Options
-from miwols._study.outcome import choose_family
 from miwols._typing import Array
 
 # A fit holds about this many numbers for each row, beside its designs.
@@ -39,11 +37,6 @@ def counted(
         sample = _multiplied(sample, people, in_table)
         sample.counting = sample.counting or "frequency weights"
     if formulas.counts:
-        if options.family is not None and choose_family(options.family) is not BINOMIAL:
-            raise MIWOLSError(
-                f"{formulas.outcome.name} counts a yes/no outcome. Leave out family=, "
-                "or give family='binomial'."
-            )
         sample, options = (
             _by_outcome(sample, formulas),
             replace(options, family="binomial"),

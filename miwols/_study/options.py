@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from miwols._data.sample import Sample
+from miwols._estimators.estimator import Estimator
 from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas, parse_formulas
 from miwols._typing import Missing
@@ -25,7 +26,11 @@ def from_arguments(
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """As `MIWOLSModel.from_formula` describes them, and not yet checked."""
+    """
+    As `MIWOLSModel.from_formula` describes them, and not yet checked.
+
+    The model adds its `estimator`, and whether it `is_regime`, for the refusals.
+    """
 
     missing: Missing = "indicator"
     treated: Any = None
@@ -46,6 +51,8 @@ class Options:
     exact_balance: Any = False
     freq_weights: Any = None
     collapse: Any = False
+    estimator: Estimator | None = None
+    is_regime: bool = False
 
     @property
     def per_row(self) -> tuple[Any, ...]:

@@ -20,9 +20,10 @@ from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR, LINEAR_RISK, F
 from miwols._numerics.fitted import Fitted
 from miwols._study.levels import unknown_notes
 from miwols._study.options import Options
+from miwols._study.refusals import refuse
 from miwols._study.status import check_not_flag
 from miwols._study.times import Times, read_times
-from miwols._study.treatment import Dose, Treatment
+from miwols._study.treatment import Treatment
 from miwols._typing import Array
 from miwols._working_models.follow_up import EVENT, filled, is_known, value_by
 
@@ -131,13 +132,6 @@ def read_outcome(
     name, chosen = formulas.outcome.name, choose_family(options.family)
     exposure, horizon = options.exposure, options.horizon
     if formulas.surv is not None:
-        if chosen.takes_exposure or exposure is not None:
-            raise MIWOLSError(
-                "Surv() gives the restricted mean, or with family='binomial' the risk. "
-                "For a rate, fit the event with family='poisson' and exposure=."
-            )
-        if isinstance(treatment, Dose):
-            raise MIWOLSError("A dose needs a linear outcome, not a time to an event.")
         times = read_times(formulas.surv, sample, treatment, horizon, notes)
         for term in formulas.censoring_columns:
             check_not_flag(sample.column(term), times.status)
@@ -157,10 +151,6 @@ def read_outcome(
         times = replace(times, has_event_model=is_modelled, is_discrete=is_discrete)
         return Outcome(
             name, y, is_risk, chosen, None, None, seen, sample.count(~seen), times
-        )
-    if horizon is not None:
-        raise MIWOLSError(
-            "horizon= is for a time to an event. Write the outcome as Surv(time, died)."
         )
     seen = ~sample.missing(formulas.outcome.variables)
     is_seen_in = (seen[rows].any() for rows in treatment.groups.values())
@@ -213,10 +203,7 @@ def is_binary(values: Array) -> bool:
 
 
 def read_exposure(sample: Sample, values: Any, family: Family) -> Array:
-    if not family.takes_exposure:
-        raise MIWOLSError(
-            "exposure= is the time at risk for a count, so it needs family='poisson'."
-        )
+    refuse({"exposure": True, "poisson": family.takes_exposure})
     if isinstance(values, int | float):
         column = Column("exposure", "number", np.full(len(sample), float(values)))
     else:

@@ -41,7 +41,9 @@ from miwols._study.censoring import (
 )
 from miwols._study.options import Options
 from miwols._study.outcome import Outcome, read_outcome
+from miwols._study.refusals import refuse
 from miwols._study.selection import Selection
+from miwols._study.study_features import features_of
 from miwols._study.treatment import Categorical, Treatment
 from miwols._study.treatment_reading import read_treatment
 from miwols._typing import Array, Matrix
@@ -258,23 +260,13 @@ class Specification:
 
     def check_for(self, estimator: Estimator) -> None:
         """Refuse an estimator that this specification cannot serve."""
-        if estimator.weighting.uses_propensity and not self.has_propensity:
-            raise MIWOLSError(
-                "This estimator needs propensities. Give a treatment model, as in "
-                f"treatment='{self.treatment.name} ~ age + sex' (with arrays, "
-                "exog_propensity=), or known probabilities in propensity=. Only "
-                "weighting='unw' needs neither."
-            )
-        estimator.check(self.problem)
-        name = f"weighting={estimator.weighting.name!r}"
-        self.treatment.check_population(
-            self.treatment.population_of(estimator.weighting), name
+        refuse(
+            features_of(spec=self, estimator=estimator),
+            treatment=self.treatment.name,
+            weighting=estimator.weighting.name,
         )
-        if self.population is not None and self.population not in self.populations:
-            raise MIWOLSError(
-                f"The treatment model defines the {self.population.name} population, "
-                "and this fit has none. Give treatment= a formula, as in 'z ~ age'."
-            )
+        _check_target(self.treatment, estimator)
+        estimator.check(self.problem)
 
     @property
     def designs(self) -> list[Design]:
@@ -343,8 +335,10 @@ def specify(
     treatment = read_treatment(formulas, sample, options, notes)
     if (population := read_estimand(options.estimand)) is not None:
         treatment.check_population(population, f"estimand={options.estimand!r}")
+    if options.estimator is not None:
+        _check_target(treatment, options.estimator)
     outcome = read_outcome(formulas, sample, treatment, options, notes)
-    known = _read_known(sample, options.propensity, formulas)
+    known = _read_known(sample, options.propensity)
 
     coder = Coder(sample)
     blip = Design.of(coder.columns(formulas.blip), sample)
@@ -420,6 +414,12 @@ def _names(terms: list[Term]) -> list[list[str]]:
     return [[factor.name for factor in term] for term in terms]
 
 
+def _check_target(treatment: Treatment, estimator: Estimator) -> None:
+    weighting = estimator.weighting
+    role = f"weighting={weighting.name!r}"
+    treatment.check_population(treatment.population_of(weighting), role)
+
+
 def _check_columns(design: Design, model: str) -> None:
     if not design.columns:
         raise MIWOLSError(
@@ -444,14 +444,9 @@ def _check_names(spec: Specification) -> None:
         )
 
 
-def _read_known(sample: Sample, values: Any, formulas: Formulas) -> Array | None:
+def _read_known(sample: Sample, values: Any) -> Array | None:
     if values is None:
         return None
-    if formulas.propensity is not None:
-        raise MIWOLSError(
-            "propensity= gives known probabilities, so there is no treatment model to "
-            f"fit. Write treatment={formulas.treatment.name!r}, or drop propensity=."
-        )
     if isinstance(values, float):
         column = Column("propensity", "number", np.full(len(sample), values))
     else:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, listing
+from miwols._errors import listing
 from miwols._estimators.averaging import (
     BLIP,
     CURVE,
@@ -26,6 +26,7 @@ from miwols._estimators.weightings import Weighting
 from miwols._formula.factors import Factor
 from miwols._numerics.basis import Basis
 from miwols._numerics.linalg import hstack
+from miwols._study.refusals import refuse
 from miwols._typing import Array
 from miwols._working_models.learned_treatment import LearnedArms, LearnedDose
 from miwols._working_models.linear_dose import LinearDose, power_slopes, powers
@@ -319,12 +320,13 @@ class Arms(Categorical):
         return [p for p in every if p is not TREATED or self.treated is not None]
 
     def check_population(self, population: Population, role: str) -> None:
-        if population is TREATED and self.treated is None:
-            raise MIWOLSError(
-                f"{role} needs to know which of the arms {listing(self.levels)} is the "
-                "treated one. Give the model estimand='ATT' and name it, as in "
-                f"treated={self.levels[-1]!r}."
-            )
+        is_named = self.treated is not None
+        refuse(
+            {"arms": True, "ATT": population is TREATED, "treated level": is_named},
+            population=role,
+            arms=listing(self.levels),
+            arm=self.levels[-1],
+        )
 
     def model(self, weights: Array, basis: Basis) -> TreatmentModel:
         return Multinomial(
@@ -385,21 +387,13 @@ class Dose(Treatment):
         return [ALL]
 
     def check_population(self, population: Population, role: str) -> None:
-        if population is not ALL:
-            raise MIWOLSError(
-                f"{role} needs a treatment with two arms or more. A dose has only the "
-                "population 'all', or ATE; by= gives groups within it."
-            )
+        refuse({"dose": True, "estimand": population is not ALL}, population=role)
 
     def population_of(self, weighting: Weighting) -> Population:
         return ALL
 
     def averaging(self, needs_means: bool, is_augmented: bool) -> Averaging:
-        if needs_means or is_augmented:
-            raise MIWOLSError(
-                "A dose has no arms to augment or take ratios of. Its average effect "
-                "is a slope; for the means, use dose_response()."
-            )
+        refuse({"dose": True, "ratio": needs_means, "augment": is_augmented})
         return SLOPE
 
     def model(self, weights: Array, basis: Basis) -> TreatmentModel:

@@ -9,7 +9,7 @@ import numpy as np
 from miwols._data.columns import Column
 from miwols._data.labels import plain
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, Note, check_flag, check_option, listing
+from miwols._errors import MIWOLSError, Note, listing
 from miwols._formula.design import check_magnitude
 from miwols._formula.evaluate import Learned, numbers_of, single_column
 from miwols._formula.factors import Factor, column_notes
@@ -22,9 +22,9 @@ from miwols._study.levels import (
     unknown_notes,
 )
 from miwols._study.options import Options
+from miwols._study.study_features import check_study
 from miwols._study.treatment import DEGREES, Arms, Binary, Dose, Treatment
 from miwols._typing import Array
-from miwols._working_models.two_arms import TWO_ARM_MODELS
 
 _TREATED = ("1", "1.0", "true", "yes")
 
@@ -32,28 +32,16 @@ _TREATED = ("1", "1.0", "true", "yes")
 def read_treatment(
     formulas: Formulas, sample: Sample, options: Options, notes: list[Note]
 ) -> Treatment:
+    """Read the treatment, and refuse a study that its formulas or levels rule out."""
+    check_study(options, formulas)
     treatment = _kind(formulas, sample, options, notes)
-    if not check_flag("exact_balance", options.exact_balance):
-        return treatment
-    for cause, is_so in {
-        "a dose, which has no weights": not treatment.has_weights,
-        "learners, which have no terms": options.learners is not None,
-        "a probit": treatment.link != "logit",
-        "a treatment that has no formula": formulas.propensity is None,
-    }.items():
-        if is_so:
-            raise MIWOLSError(
-                f"exact_balance= does not work with {cause}. It needs arms and their "
-                f"logistic model, as in treatment='{treatment.name} ~ age + sex'."
-            )
-    return replace(treatment, exact_balance=True)
+    return replace(treatment, exact_balance=bool(options.exact_balance))
 
 
 def _kind(
     formulas: Formulas, sample: Sample, options: Options, notes: list[Note]
 ) -> Treatment:
     expression, link = formulas.treatment, options.treatment_link
-    check_option("treatment_link", link, TWO_ARM_MODELS)
     learned: Learned = {}
     name, column = (
         expression.name,
@@ -68,12 +56,8 @@ def _kind(
     notes += unknown_notes(expression, sample)
     is_bare_number = column.kind == "number" and not expression.coding
     check_levels(name, labels, sample.level_counts(labels), is_bare_number)
-    if link != "logit" and formulas.propensity is None:
-        raise MIWOLSError(
-            f"treatment_link={link!r} needs a treatment model, as in 'z ~ age'."
-        )
+    check_study(options, formulas, labels.levels)
     if len(labels.levels) > 2:
-        _refuse(options, "several arms", "propensity", "treatment_link")
         first = _level(labels, "reference", options.reference, labels.levels[0])
         if options.reference is None:
             notes += reference_notes(labels)
@@ -99,13 +83,6 @@ def _arm_of_att(
 ) -> int | None:
     if options.treated is None:
         return None
-    # Otherwise the user may be expecting one arm against the rest.
-    if options.estimand is None:
-        raise MIWOLSError(
-            "With several arms, treated= only names the people whom the ATT is for. "
-            "Give estimand='ATT' too; or leave it out, and name the control in "
-            "reference=."
-        )
     return levels.index(_level(labels, "treated", options.treated, None))
 
 
@@ -154,22 +131,8 @@ def _level(labels: Column, role: str, given: Any, default: Any) -> Any:
     return labels.levels[labels.levels.index(given)]
 
 
-def _refuse(options: Options, kind: str, *names: str) -> None:
-    for name in names:
-        value, default = getattr(options, name), getattr(Options, name)
-        if value is not None and (default is None or value != default):
-            raise MIWOLSError(f"{name}= does not apply to {kind}. Leave it out.")
-
-
 def _read_dose(column: Column, formulas: Formulas, options: Options) -> Array:
-    check_option("dose", options.dose, DEGREES)
-    _refuse(options, "a dose", "treated", "reference", "propensity", "treatment_link")
     name, degree = formulas.treatment.name, DEGREES[str(options.dose)]
-    if formulas.treatment.coding or formulas.propensity is None:
-        raise MIWOLSError(
-            "A dose needs a linear treatment model and no C(), as in "
-            f"treatment='{column.name} ~ age + sex'."
-        )
     z = numbers_of(column)
     check_magnitude(name, z**degree)
     if (distinct := len(np.unique(z))) <= degree:

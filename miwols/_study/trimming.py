@@ -29,20 +29,6 @@ def specify_study(
     return specify(trimmed(spec.selection, kept, options.trim), formulas, options)
 
 
-def check_trim(options: Options) -> None:
-    """Refuse the options under which the people kept would not be one set."""
-    causes = {
-        "impute=, since each imputation would keep other people": options.impute,
-        "learners, since each split would keep other people": options.learners,
-    }
-    for cause, option in causes.items():
-        if options.trim is not None and option is not None:
-            raise MIWOLSError(
-                f"trim= does not work with {cause}. Use estimand='ATO', or choose the "
-                "rows by their confounders with subset=."
-            )
-
-
 def trimmed(selection: Selection, kept: Array, trim: float) -> Selection:
     sample, weights = selection.sample, selection.sample_weights
     counts = {
@@ -69,11 +55,7 @@ def trimmed(selection: Selection, kept: Array, trim: float) -> Selection:
 
 def _within_bounds(spec: Specification, trim: object) -> Array:
     treatment = spec.treatment
-    if not (isinstance(treatment, Categorical) and spec.has_propensity):
-        raise MIWOLSError(
-            "trim= needs propensities, which come from arms and their treatment model. "
-            "Leave it out, or choose the rows with subset=."
-        )
+    assert isinstance(treatment, Categorical)
     most = 1 / treatment.arms
     if not (isinstance(trim, numbers.Real) and 0 < float(trim) < most):
         raise MIWOLSError(
