@@ -1,14 +1,6 @@
-"""
-Run every pair of options, and write the manual's table of those that are refused.
+"""Run every pair of the options that have a row in the manual's table."""
 
-After adding an option or changing a refusal, run ``python -m tests.option_pairs``.
-"""
-
-import csv
-import io
 import itertools
-import warnings
-from pathlib import Path
 
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -16,68 +8,46 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import miwols
 from tests.helpers import make_frame, with_events
 
-TABLE = Path(__file__).parents[1] / "docs" / "options.csv"
-# For each option: how the manual writes it, and the arguments that run it. Those are
-# the model's class ("kind"), its arguments, fit()'s, and those of a results method.
+# The arguments that run each option. Those are the model's class ("kind"), its
+# arguments, fit()'s, and those of a results method.
 OPTIONS = {
-    "estimand": ("``estimand=`` other than the ATE", {"estimand": "ATC"}),
-    "trim": ("``trim=``", {"trim": 0.1}),
-    "exact balance": ("``exact_balance=True``", {"exact_balance": True}),
-    "named weighting": ('``weighting="att"`` or another name', {"weighting": "att"}),
-    "weighting function": (
-        "``weighting=lambda z, p: ...``",
-        {"weighting": lambda z, p: np.abs(z - p) * np.sqrt(p)},
-    ),
-    "G-estimation": ("``GEstimationModel``", {"kind": miwols.GEstimationModel}),
-    "AIPW": ("``AIPWModel``", {"kind": miwols.AIPWModel}),
-    "regime": ("``RegimeModel``", {"kind": miwols.RegimeModel}),
-    "binomial": ('``family="binomial"``', {"family": "binomial"}),
-    "poisson": ('``family="poisson"``', {"family": "poisson"}),
-    "exposure": ('``exposure=`` with ``family="poisson"``', {"exposure": "t"}),
-    "censoring": ("``censoring=``", {"censoring": "c + x"}),
-    "Surv": ("``Surv()`` without ``hazard=``", {"horizon": 2}),
-    "hazard": ("``Surv()`` with ``hazard=``", {"horizon": 2, "hazard": True}),
-    "arms": ("A treatment with three levels or more", {"treatment": "arm"}),
-    "linear dose": (
-        '``dose="linear"`` in ``GEstimationModel``',
-        {"treatment": "amount", "dose": "linear"},
-    ),
-    "quadratic dose": (
-        '``dose="quadratic"`` in ``GEstimationModel``',
-        {"treatment": "amount", "dose": "quadratic"},
-    ),
-    "probit": ('``treatment_link="probit"``', {"treatment_link": "probit"}),
-    "learners": (
-        "``learners=`` in ``AIPWModel`` or ``GEstimationModel``",
-        {"learners": True},
-    ),
-    "impute": ("``impute=``", {"impute": miwols.Impute("x", m=2)}),
-    "pattern": ('``missing="pattern"``', {"missing": "pattern"}),
-    "drop": ('``missing="drop"``', {"missing": "drop"}),
-    "known propensity": ("``propensity=``", {"propensity": "p"}),
-    "sample weights": ("``sample_weights=``", {"sample_weights": "w"}),
-    "counts": ("``freq_weights=``", {"freq_weights": "w"}),
-    "collapse": ("``collapse=True``", {"collapse": True}),
-    "HC2": ('``fit("HC2", use_t=True)``', {"fit": ("HC2", None, True)}),
-    "cluster": ('``fit("cluster", ...)``', {"fit": ("cluster", {"groups": "clinic"})}),
-    "two-way": (
-        '``fit("cluster", ...)`` with two ``groups``',
-        {"fit": ("cluster", {"groups": ["clinic", "year"]})},
-    ),
-    "CR2": ('``fit("CR2", ...)``', {"fit": ("CR2", {"groups": "clinic"})}),
-    "survey": (
-        '``fit("survey", ...)``',
-        {"fit": ("survey", {"groups": "clinic", "strata": "a"})},
-    ),
-    "bootstrap": (
-        '``fit("bootstrap", ...)``',
-        {"fit": ("bootstrap", {"groups": "clinic", "reps": 4, "seed": 0})},
-    ),
-    "augment": ("``average_effect(augment=True)``", {"augment": True}),
-    "ratio": ('``average_effect(scale="ratio")``', {"scale": "ratio"}),
-    "by": ("``average_effect(by=...)``", {"by": "b"}),
-    "sensitivity": ("``sensitivity()``", {"sensitivity": "x"}),
-    "robustness": ("``robustness()``", {"sensitivity": "x", "benchmark": "x"}),
+    "estimand": {"estimand": "ATC"},
+    "trim": {"trim": 0.1},
+    "exact balance": {"exact_balance": True},
+    "named weighting": {"weighting": "att"},
+    "weighting function": {"weighting": lambda z, p: np.abs(z - p) * np.sqrt(p)},
+    "G-estimation": {"kind": miwols.GEstimationModel},
+    "AIPW": {"kind": miwols.AIPWModel},
+    "regime": {"kind": miwols.RegimeModel},
+    "binomial": {"family": "binomial"},
+    "poisson": {"family": "poisson"},
+    "exposure": {"exposure": "t"},
+    "censoring": {"censoring": "c + x"},
+    "Surv": {"horizon": 2},
+    "hazard": {"horizon": 2, "hazard": True},
+    "arms": {"treatment": "arm"},
+    "linear dose": {"treatment": "amount", "dose": "linear"},
+    "quadratic dose": {"treatment": "amount", "dose": "quadratic"},
+    "probit": {"treatment_link": "probit"},
+    "learners": {"learners": True},
+    "impute": {"impute": miwols.Impute("x", m=2)},
+    "pattern": {"missing": "pattern"},
+    "drop": {"missing": "drop"},
+    "known propensity": {"propensity": "p"},
+    "sample weights": {"sample_weights": "w"},
+    "counts": {"freq_weights": "w"},
+    "collapse": {"collapse": True},
+    "HC2": {"fit": ("HC2", None, True)},
+    "cluster": {"fit": ("cluster", {"groups": "clinic"})},
+    "two-way": {"fit": ("cluster", {"groups": ["clinic", "year"]})},
+    "CR2": {"fit": ("CR2", {"groups": "clinic"})},
+    "survey": {"fit": ("survey", {"groups": "clinic", "strata": "a"})},
+    "bootstrap": {"fit": ("bootstrap", {"groups": "clinic", "reps": 4, "seed": 0})},
+    "augment": {"augment": True},
+    "ratio": {"scale": "ratio"},
+    "by": {"by": "b"},
+    "sensitivity": {"sensitivity": "x"},
+    "robustness": {"sensitivity": "x", "benchmark": "x"},
 }
 AVERAGE, CHECKS = ("augment", "scale", "by"), ("sensitivity", "benchmark")
 
@@ -85,7 +55,7 @@ AVERAGE, CHECKS = ("augment", "scale", "by"), ("sensitivity", "benchmark")
 def pairs():
     """Give each two names, with their arguments, unless both set the same one."""
     for first, second in itertools.combinations(OPTIONS, 2):
-        one, other = OPTIONS[first][1], OPTIONS[second][1]
+        one, other = OPTIONS[first], OPTIONS[second]
         if not one.keys() & other.keys():
             yield first, second, one | other
 
@@ -152,36 +122,3 @@ def answer(res, options):
     elif "sensitivity" in options:
         table = res.sensitivity("x", 1, scale=options.get("scale", "difference"))
     return table.iloc[:, :4]
-
-
-def refused_pairs():
-    data = make_study()
-    for first, second, options in pairs():
-        try:
-            answer(results(data, options), options)
-        except miwols.MIWOLSError:
-            yield frozenset([first, second])
-
-
-def table_text(refused):
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["Option", "Written as", "Refused with"])
-    for name, (written, _) in OPTIONS.items():
-        others = [other for other in OPTIONS if frozenset([name, other]) in refused]
-        writer.writerow([name, written, ", ".join(others)])
-    return text.getvalue()
-
-
-def refused_in_table():
-    _, *rows = csv.reader(TABLE.read_text().splitlines())
-    return {
-        frozenset([name, other])
-        for name, _, others in rows
-        for other in filter(None, others.split(", "))
-    }
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    TABLE.write_text(table_text(set(refused_pairs())))
