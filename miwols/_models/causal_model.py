@@ -14,7 +14,7 @@ from miwols._checks import emit
 from miwols._covariance.cov_types import choose_covariance, design_columns
 from miwols._covariance.covariance import Covariance
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError, UnsupportedError, check_flag
+from miwols._errors import UnsupportedError
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.populations import read_estimand
 from miwols._estimators.problem import outcome_design
@@ -29,7 +29,7 @@ from miwols._inference.fit_checks import checked
 from miwols._inference.pooling import PooledFit
 from miwols._inference.repeats import together
 from miwols._learning.crossfit import clusters_of, cross_fitted, prepared
-from miwols._learning.crossfit_settings import CrossFit, check_options
+from miwols._learning.crossfit_settings import CrossFit, check_learners
 from miwols._learning.folds import check_folds
 from miwols._numerics.fitted import Fitted
 from miwols._parallel import progress_bar
@@ -39,10 +39,11 @@ from miwols._saving.members import read_study, write_study
 from miwols._saving.saved_model import SavedModel
 from miwols._study.collapse import Collapsed, open_study
 from miwols._study.counts import counted, person_by_person
-from miwols._study.options import Options
+from miwols._study.options import Options, from_arguments
 from miwols._study.outcome_reading import STATSMODELS_FAMILIES
 from miwols._study.specification import Specification
-from miwols._study.trimming import check_trim, specify_study
+from miwols._study.study_features import check_study
+from miwols._study.trimming import specify_study
 from miwols._typing import Array, CovType, EstimandName, Link, Missing, Record
 
 
@@ -85,25 +86,13 @@ class CausalModel(SavedModel, LikelihoodModel):  # type: ignore[misc]
         dose: Literal["linear", "quadratic"] | None = None,
         learners: CrossFit | None = None,
     ) -> None:
-        sample, formulas = array_formulas(
-            endog, treatment, exog, exog_blip, exog_propensity
-        )
-        options = Options(
-            estimand=estimand,
-            trim=trim,
-            exact_balance=exact_balance,
-            missing=missing,
-            treated=treated,
-            propensity=propensity,
-            sample_weights=sample_weights,
-            freq_weights=freq_weights,
-            family=family,
-            exposure=exposure,
-            reference=reference,
-            treatment_link=treatment_link,
-            dose=dose,
-            learners=learners,
-        )
+        self._read_arrays(locals())
+
+    def _read_arrays(self, arguments: Mapping[str, Any]) -> None:
+        options = from_arguments(Options, arguments, estimator=self._estimator)
+        check_study(options)
+        names = "endog", "treatment", "exog", "exog_blip", "exog_propensity"
+        sample, formulas = array_formulas(*(arguments[name] for name in names))
         emit(self._specify(sample, formulas, options)._spec.notes)
 
     @classmethod
@@ -144,27 +133,7 @@ class CausalModel(SavedModel, LikelihoodModel):  # type: ignore[misc]
         `GEstimationModel` also takes ``dose``. Both take ``learners``, which is a
         `CrossFit`.
         """
-        options = Options(
-            estimand=estimand,
-            trim=trim,
-            exact_balance=exact_balance,
-            missing=missing,
-            treated=treated,
-            propensity=propensity,
-            sample_weights=sample_weights,
-            freq_weights=freq_weights,
-            family=family,
-            exposure=exposure,
-            reference=reference,
-            treatment_link=treatment_link,
-            censoring=censoring,
-            horizon=horizon,
-            hazard=hazard,
-            impute=impute,
-            collapse=collapse,
-            dose=dose,
-            learners=learners,
-        )
+        options = from_arguments(Options, locals(), estimator=cls._estimator)
         model = cls._of([], cls._estimator, formula)
         namespace = caller_namespace(eval_env)
         return model._read(data, subset, options, namespace, treatment, blip)
@@ -193,14 +162,14 @@ class CausalModel(SavedModel, LikelihoodModel):  # type: ignore[misc]
         return model._specify(finer.cells, finer.formulas, finer.options)
 
     def _specify(self, sample: Sample, formulas: Formulas, options: Options) -> Self:
-        check_trim(options)
         sample, options = counted(sample, formulas, options)
         if options.impute is not None or options.learners is not None:
             sample = person_by_person(sample)
-        if options.exact_balance is not False and options.estimand is None:
-            options = _with_estimand(options, self._estimator)
+        if options.exact_balance and options.estimand is None:
+            # The weights are to balance their own population exactly.
+            options = replace(options, estimand=self._estimator.weighting.target.name)
         if options.learners is not None:
-            check_options(options)
+            check_learners(options.learners)
             self._estimator = estimator_named(f"learned {self._estimator.name}")
         self._estimator = self._estimator.aimed_at(read_estimand(options.estimand))
         if options.impute is None:
@@ -394,18 +363,6 @@ class CausalModel(SavedModel, LikelihoodModel):  # type: ignore[misc]
             self._learners = CrossFit(**learners)
         self._specs, self._estimator = read_study(**saved["model"])
         self.formula = saved["formula"]
-
-
-def _with_estimand(options: Options, estimator: Estimator) -> Options:
-    """State the population that the weights are to balance exactly."""
-    if not check_flag("exact_balance", options.exact_balance) or options.dose:
-        return options
-    if estimator.weighting.augmenting is None:
-        raise MIWOLSError(
-            f"With weighting={estimator.weighting.name!r}, exact_balance= needs to "
-            "know whose means to match. Give estimand= too."
-        )
-    return replace(options, estimand=estimator.weighting.target.name)
 
 
 def checked_fit(

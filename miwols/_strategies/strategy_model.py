@@ -13,7 +13,8 @@ from miwols._strategies.strategy_fit import fit_trial
 from miwols._strategies.strategy_results import StrategyResults
 from miwols._strategies.strategy_saving import read_saved_trial, write_trial
 from miwols._strategies.trial import Trial
-from miwols._strategies.trial_reading import Protocol, read_trial
+from miwols._strategies.trial_reading import Protocol, check_protocol, read_trial
+from miwols._study.options import from_arguments
 from miwols._typing import Record
 
 
@@ -130,22 +131,8 @@ class StrategyModel(SavedModel):
         StrategyModel
             The model, ready to `fit`.
         """
-        protocol = Protocol(
-            formula=formula,
-            treatment=treatment,
-            censoring=censoring,
-            id=id,
-            time=time,
-            strategies=strategies,
-            family=family,
-            horizon=horizon,
-            at_end=at_end,
-            cause=cause,
-            weighting=weighting,
-            treated=treated,
-            sample_weights=sample_weights,
-            estimand=estimand,
-        )
+        protocol = from_arguments(Protocol, locals())
+        check_protocol(protocol)
         trial = read_trial(
             Sample.of(data, subset), protocol, caller_namespace(eval_env)
         )

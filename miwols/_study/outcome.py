@@ -13,6 +13,7 @@ from miwols._errors import MIWOLSError, count
 from miwols._formula.evaluate import numbers_of
 from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR, LINEAR_RISK, Family
 from miwols._numerics.fitted import Fitted
+from miwols._study.refusals import refuse
 from miwols._study.times import Times
 from miwols._typing import Array, Record
 from miwols._working_models.follow_up import EVENT
@@ -137,11 +138,9 @@ class Outcome(abc.ABC):
     def facts(self) -> list[tuple[str, str]]:
         """The summary's lines on the outcome, after its name."""
         family = self.family
-        return (
-            []
-            if family.is_linear
-            else [("Family", f"{family.name}, {family.link} link")]
-        )
+        if family.is_linear:
+            return []
+        return [("Family", f"{family.name}, {family.link} link")]
 
     def censoring_facts(self, has_terms: bool) -> list[tuple[str, str]]:
         return [("Censoring", "logistic weights")] if has_terms else []
@@ -379,10 +378,7 @@ def restored_outcome(
 
 
 def read_exposure(sample: Sample, values: Any, family: Family) -> Array:
-    if not family.takes_exposure:
-        raise MIWOLSError(
-            "exposure= is the time at risk for a count, so it needs family='poisson'."
-        )
+    refuse({"exposure": True, "poisson": family.takes_exposure})
     if isinstance(values, int | float):
         column = Column("exposure", "number", np.full(len(sample), float(values)))
     else:

@@ -22,7 +22,7 @@ from miwols._study.options import Options
 from miwols._study.outcome import Outcome, Rate, Time, plain_kind, read_exposure
 from miwols._study.status import check_not_flag
 from miwols._study.times import read_times
-from miwols._study.treatment import Dose, Treatment
+from miwols._study.treatment import Treatment
 from miwols._typing import Array
 from miwols._working_models.follow_up import filled, is_known, value_by
 
@@ -43,13 +43,6 @@ def read_outcome(
     name, chosen = formulas.outcome.name, choose_family(options.family)
     exposure, horizon = options.exposure, options.horizon
     if formulas.surv is not None:
-        if chosen.takes_exposure or exposure is not None:
-            raise MIWOLSError(
-                "Surv() gives the restricted mean, or with family='binomial' the risk. "
-                "For a rate, fit the event with family='poisson' and exposure=."
-            )
-        if isinstance(treatment, Dose):
-            raise MIWOLSError("A dose needs a linear outcome, not a time to an event.")
         times = read_times(formulas.surv, sample, treatment, horizon, notes)
         for term in formulas.censoring_columns:
             check_not_flag(sample.column(term), times.status)
@@ -68,10 +61,6 @@ def read_outcome(
         )
         times = replace(times, has_event_model=is_modelled, is_discrete=is_discrete)
         return Time(name, y, is_risk, chosen, seen, sample.count(~seen), times=times)
-    if horizon is not None:
-        raise MIWOLSError(
-            "horizon= is for a time to an event. Write the outcome as Surv(time, died)."
-        )
     seen = ~sample.missing(formulas.outcome.variables)
     is_seen_in = (seen[rows].any() for rows in treatment.groups.values())
     if not (seen.all() or all(is_seen_in)):
