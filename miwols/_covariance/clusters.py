@@ -36,7 +36,10 @@ class CR2(Clustered):
         return self.use_t
 
     def details(self, weights: str | None) -> list[str]:
-        return super().details(weights) + ["Bell-McCaffrey t"] * self.use_t
+        details = super().details(weights)
+        if self.use_t:
+            details.append("Bell-McCaffrey t")
+        return details
 
     def factor(self, rows: int, width: int) -> float:
         return 1.0

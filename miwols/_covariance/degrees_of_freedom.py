@@ -92,7 +92,8 @@ class Units:
         used = np.count_nonzero(contrasts, axis=0) > 0
         distinct, inverse = np.unique(contrasts[:, used], axis=0, return_inverse=True)
         influence = influence @ identity(len(used))[:, used]
-        df, wanted = np.ones(len(distinct)), np.arange(len(distinct) * used.any())
+        df = np.ones(len(distinct))
+        wanted = np.arange(len(distinct) if used.any() else 0)
         rows = self.frequencies.total(len(next(iter(influence.loadings)).scale))
         if len(wanted) and rows > _MANY_ROWS:
             df = ratio(*self._of(influence, distinct, is_exact=False))

@@ -139,7 +139,10 @@ class HC2(HC0):
         return self.use_t
 
     def details(self, weights: str | None) -> list[str]:
-        return super().details(weights) + ["Satterthwaite t"] * self.use_t
+        details = super().details(weights)
+        if self.use_t:
+            details.append("Satterthwaite t")
+        return details
 
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
         [units] = self.summands()

@@ -111,7 +111,8 @@ class Expander:
             hint = "; for R's ^ write **" if extra.startswith("^") else ""
             raise FormulaSyntaxError(f"{extra!r} is out of place{hint}")
         has_intercept = with_intercept if parsed.intercept is None else parsed.intercept
-        return [()] * has_intercept + list(parsed.terms.values())
+        terms = list(parsed.terms.values())
+        return [(), *terms] if has_intercept else terms
 
     def _next(self) -> str:
         self.place += 1

@@ -62,7 +62,7 @@ def stacked(rows: Rows, new: Matrix, classes: int, seed: int) -> Array:
     of_every = np.append(arm, np.repeat(arms, len(new)))
     weights = weights / weights.mean()
     stack = _Stack(every, levels, of_every, y / size, weights, classes, seed)
-    strata = y * bool(classes) + arm * max(classes, 1)
+    strata = y + arm * classes if classes else arm
     parts = deal(strata, units, _PARTS, np.random.default_rng(seed))
     # The trees' threads wait for each other, which takes long if the cores are busy.
     with threadpool_limits(1, "openmp"):

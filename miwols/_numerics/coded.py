@@ -315,7 +315,7 @@ class Coded:
         scaled: dict[tuple[int, int], Any] = {}
         parts: dict[tuple[Any, ...], Any] = {}
         for i, a in enumerate(self.blocks):
-            for b in other.blocks[i * (other is self) :]:
+            for b in other.blocks[i:] if other is self else other.blocks:
                 if (scales := (id(a.scale), id(b.scale))) not in scaled:
                     scaled[scales] = multiply(multiply(weights, a.scale), b.scale)
                 first, second = ((id(c.table), id(c.codes)) for c in (a, b))
