@@ -1,4 +1,10 @@
-"""Parse a formula, and find what each name in it refers to."""
+"""
+Parse a formula, and find what each name in it refers to.
+
+A formula is a sum of terms, and a term is a product of factors: ``age + sex:log(x)``
+has two terms, and the second has two factors. As in R, a name is sought among the
+columns of the data first, and then in the caller's environment.
+"""
 
 import ast
 import builtins
@@ -7,7 +13,7 @@ import re
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -28,6 +34,9 @@ from miwols._pickling import snapshot
 CODING = "_coding"
 # The columns that a person's history makes are named as they are written.
 _HISTORY = re.compile(r"(last|lag|ever)\(.*\)")
+# The code of a factor that is just a column, and of one that is just an indicator.
+_ONE_COLUMN, _ONE_INDICATOR = "_x0", "_m0"
+_USUAL_IMPORTS = {"np": "numpy", "pd": "pandas"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +50,9 @@ class Expression:
     factor is wrapped in ``C()``, `coding` is a call with the other arguments.
     `namespace` has copies of what it takes from outside the data, where a part
     such as ``full.age.mean()`` is already worked out and named ``_k0``.
+
+    So ``I(age * missing(income))`` has the code ``I(_x0 * _m0)``, the variables
+    ``("age",)`` and the masks ``(("missing", ("income",)),)``.
     """
 
     name: str
@@ -52,19 +64,20 @@ class Expression:
 
     @classmethod
     def column(cls, name: str) -> "Expression":
-        return cls('Q("Intercept")' if name == "Intercept" else name, "_x0", (name,))
+        label = 'Q("Intercept")' if name == "Intercept" else name
+        return cls(label, _ONE_COLUMN, variables=(name,))
 
     @classmethod
     def indicator(cls, names: Iterable[str], function: str = "missing") -> "Expression":
         ordered = tuple(sorted(set(names)))
         spelt = (n if _HISTORY.fullmatch(n) else spelling(n) for n in ordered)
         name = f"{function}({', '.join(spelt)})"
-        return cls(name, "_m0", masks=((function, ordered),))
+        return cls(name, _ONE_INDICATOR, masks=((function, ordered),))
 
     @property
     def is_plain(self) -> bool:
         """Whether it is a column or an indicator, with no code to run."""
-        return self.code in ("_x0", "_m0")
+        return self.code in (_ONE_COLUMN, _ONE_INDICATOR)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -111,22 +124,27 @@ class Parser:
         self._resolved: dict[str, Expression] = {}
 
     def left(self, formula: Any, role: str) -> list[Term]:
-        return self._side(formula, role, 0)
+        """Give the terms left of the tilde: the response."""
+        return self._terms(formula, role, "left")
 
     def right(self, formula: Any, role: str) -> list[Term]:
-        return self._side(formula, role, 1)
+        """Give the terms right of the tilde, where the empty one is the intercept."""
+        return self._terms(formula, role, "right")
 
-    def _side(self, formula: Any, role: str, side: int) -> list[Term]:
+    def _terms(
+        self, formula: Any, role: str, side: Literal["left", "right"]
+    ) -> list[Term]:
         if not isinstance(formula, str):
             raise MIWOLSError(
                 f"{role} must be a formula in a string, not {type(formula).__name__}."
             )
         try:
-            pieces = sides(formula)[side]
-            if not (pieces or side):
+            response, predictors = sides(formula)
+            if side == "left" and not response:
                 return []
-            expander = Expander(pieces, self._dot)
-            terms = [tuple(map(self.resolve, t)) for t in expander.terms(bool(side))]
+            expander = Expander(response if side == "left" else predictors, self._dot)
+            expanded = expander.terms(with_intercept=side == "right")
+            terms = [tuple(map(self.resolve, factors)) for factors in expanded]
         except (FormulaSyntaxError, patsy.PatsyError) as error:
             raise MIWOLSError(
                 f"{role} is not a valid formula: {error}. A name with spaces or other "
@@ -158,19 +176,27 @@ class Parser:
         return list(map(spelling, names))
 
 
-def _called(node: ast.AST) -> str | None:
+def _function_name(node: ast.AST) -> str | None:
     """Give the name of the plain function that a node calls, if any."""
-    is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    return node.func.id if is_call else None  # type: ignore[attr-defined]
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id
+    return None
 
 
 class _Resolver(ast.NodeTransformer):
-    """Rewrite one factor's code, collecting the columns and outside names."""
+    """
+    Rewrite one factor's code, collecting its columns and the caller's names.
+
+    Python calls ``visit_Call`` for each ``f(x)`` in the code, ``visit_Name`` for each
+    ``x``, ``visit_Attribute`` for ``a.b`` and ``visit_Subscript`` for ``a[b]``.
+    """
 
     def __init__(
         self, sample: Sample, namespace: Namespace, takes_lags: bool = True
     ) -> None:
-        self.sample, self.outside, self.takes_lags = sample, namespace, takes_lags
+        self.sample = sample
+        self.environment = namespace
+        self.takes_lags = takes_lags
         self.variables: list[str] = []
         self.masks: list[tuple[str, tuple[str, ...]]] = []
         self.namespace: dict[str, Any] = {}
@@ -182,12 +208,14 @@ class _Resolver(ast.NodeTransformer):
             raise invalid(source) from error
         refuse_foreign(source, tree, self.sample)
         rows = len(self.sample.full_index)
-        tree, constants = fold(tree, self.outside, self.sample.find, rows)
-        self.outside = ChainMap(constants, self.outside)  # type: ignore[arg-type]
+        tree, constants = fold(tree, self.environment, self.sample.find, rows)
+        self.environment = ChainMap(constants, self.environment)  # type: ignore[arg-type]
         coding = None
-        if isinstance(tree, ast.Call) and _called(tree) == "C" and tree.args:
-            options = ast.Call(ast.Name(CODING), tree.args[1:], tree.keywords)
-            coding, tree = ast.unparse(self._options(options)), tree.args[0]
+        if isinstance(tree, ast.Call) and _function_name(tree) == "C" and tree.args:
+            categories, *contrast = tree.args
+            options = ast.Call(ast.Name(CODING), contrast, tree.keywords)
+            coding = ast.unparse(self._contrast_options(options))
+            tree = categories
         code = ast.unparse(counting(self.visit(tree)))
         if not self.variables and not self.masks:
             if source.isidentifier():
@@ -196,7 +224,7 @@ class _Resolver(ast.NodeTransformer):
                 f"The term {source!r} uses no column of the data. Add its values to "
                 "the data, one column each, and name those in the formula."
             )
-        if code == "_m0" and coding is None:
+        if code == _ONE_INDICATOR and coding is None:
             function, names = self.masks[0]
             return Expression.indicator(names, function)
         if source == "Intercept":
@@ -204,12 +232,12 @@ class _Resolver(ast.NodeTransformer):
         variables, masks = tuple(self.variables), tuple(self.masks)
         return Expression(source, code, variables, masks, coding, self.namespace)
 
-    def _options(self, call: ast.Call) -> ast.Call:
+    def _contrast_options(self, call: ast.Call) -> ast.Call:
         """Resolve C()'s options, where `Treatment` is never the column."""
 
         def option(node: ast.expr) -> Any:
             if isinstance(node, ast.Name):
-                return self._outside_name(node)
+                return self._from_environment(node)
             return self.visit(node)
 
         call.args = [option(argument) for argument in call.args]
@@ -218,15 +246,15 @@ class _Resolver(ast.NodeTransformer):
         return call
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = _called(node)
+        function = _function_name(node)
         if ordered_part(node) and self.takes_lags:
-            return self._variable(self._lagged(node))
+            return self._placeholder(self._lagged_column(node))
         if function == "Q" and len(node.args) == 1:
-            return self._variable(self._quoted(node))
+            return self._placeholder(self._quoted_name(node))
         if function in ("missing", "observed"):
-            return self._mask(function, node)
+            return self._indicator(function, node)
         if isinstance(node.func, ast.Name):
-            self._outside_name(node.func, node)
+            self._from_environment(node.func, node)
         else:
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
@@ -234,8 +262,8 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = self._column(node)
-        return self._outside_name(node) if name is None else self._variable(name)
+        name = self._column_name(node)
+        return self._from_environment(node) if name is None else self._placeholder(name)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if ast.unparse(node) in self.sample.names:
@@ -244,14 +272,16 @@ class _Resolver(ast.NodeTransformer):
                 f'Write Q("{ast.unparse(node)}") in the formula.'
             )
         base = node.value
-        if isinstance(base, ast.Name) and inspect.ismodule(self.outside.get(base.id)):
-            self._outside_name(base)
+        if isinstance(base, ast.Name) and inspect.ismodule(
+            self.environment.get(base.id)
+        ):
+            self._from_environment(base)
             return node
         return self.visit_Subscript(node)
 
     def visit_Subscript(self, node: ast.Subscript | ast.Attribute) -> ast.AST:
-        name = self._column(node)
-        return self.generic_visit(node) if name is None else self._variable(name)
+        name = self._column_name(node)
+        return self.generic_visit(node) if name is None else self._placeholder(name)
 
     def visit_Lambda(self, node: ast.AST) -> ast.AST:
         raise MIWOLSError(
@@ -262,12 +292,12 @@ class _Resolver(ast.NodeTransformer):
     visit_ListComp = visit_SetComp = visit_Lambda
     visit_DictComp = visit_GeneratorExp = visit_Lambda
 
-    def _column(self, node: ast.expr) -> str | None:
+    def _column_name(self, node: ast.expr) -> str | None:
         """Name the column that a node means: in the data, or the caller's array."""
         if isinstance(node, ast.Name) and (column_name := self.sample.find(node.id)):
             return column_name
         names = [part.id for part in ast.walk(node) if isinstance(part, ast.Name)]
-        if any(self.sample.find(n) or n not in self.outside for n in names):
+        if any(self.sample.find(n) or n not in self.environment for n in names):
             return None
         source = ast.unparse(node)
         values = self._evaluate(source)
@@ -282,33 +312,37 @@ class _Resolver(ast.NodeTransformer):
 
     def _evaluate(self, source: str) -> Any:
         try:
-            return run(source, self.outside)
+            return run(source, self.environment)
         except Exception as error:
             raise MIWOLSError(
                 f"Cannot evaluate {source!r} in the formula: {error!r}."
             ) from error
 
-    def _lagged(self, call: ast.Call) -> str:
+    def _lagged_column(self, call: ast.Call) -> str:
         """Make a column of a lag, before any row is left out."""
         source, whole = ast.unparse(call), self.sample.whole()
-        inner = _Resolver(whole, self.outside, takes_lags=False)
+        inner = _Resolver(whole, self.environment, takes_lags=False)
         code = ast.unparse(counting(inner.visit(call)))
         columns = [whole.column(name) for name in inner.variables]
         lagged = on_every_row(source, code, columns, inner.namespace)
         self.sample.columns[source] = lagged.take(self.sample.rows)
         return source
 
-    def _quoted(self, call: ast.Call) -> str:
-        return str(self._evaluate(ast.unparse(call.args[0])))
+    def _quoted_name(self, call: ast.Call) -> str:
+        """Give the column that ``Q("body mass")`` names."""
+        [name] = call.args
+        return str(self._evaluate(ast.unparse(name)))
 
-    def _variable(self, name: str) -> ast.Name:
+    def _placeholder(self, name: str) -> ast.Name:
+        """Record a column, and give the identifier that stands for it in the code."""
         self.sample.require(name)
         if name not in self.variables:
             self.variables.append(name)
         return ast.Name(f"_x{self.variables.index(name)}")
 
-    def _mask(self, function: str, call: ast.Call) -> ast.Name:
-        inner = _Resolver(self.sample, self.outside)
+    def _indicator(self, function: str, call: ast.Call) -> ast.Name:
+        """Record a missing() or observed(), and give the identifier for it."""
+        inner = _Resolver(self.sample, self.environment)
         arguments = [inner.visit(argument) for argument in call.args]
         if not inner.variables or not all(isinstance(a, ast.Name) for a in arguments):
             raise MIWOLSError(
@@ -317,19 +351,27 @@ class _Resolver(ast.NodeTransformer):
         self.masks.append((function, tuple(inner.variables)))
         return ast.Name(f"_m{len(self.masks) - 1}")
 
-    def _outside_name(self, node: ast.Name, call: ast.Call | None = None) -> ast.Name:
+    def _from_environment(
+        self, node: ast.Name, call: ast.Call | None = None
+    ) -> ast.Name:
+        """Keep a copy of a name that is no column. `call` is any call made to it."""
         name = node.id
-        if name in self.outside and (callable(self.outside[name]) or call is None):
-            self.namespace[name] = snapshot(self.outside[name])
+        if name in self.environment and (
+            call is None or callable(self.environment[name])
+        ):
+            self.namespace[name] = snapshot(self.environment[name])
         elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
-            modules = {"np": "numpy", "pd": "pandas"}
-            if call is not None or name in modules:
-                cure = f"Run import {modules.get(name)} as {name} first."
-                raise MIWOLSError(
-                    f"The formula uses {name!r}, which is not defined. "
-                    + (cure if call is None else replacement(name, call))
-                )
-            if name in ("TRUE", "FALSE"):
-                raise MIWOLSError(f"For R's {name}, write {name.title()}.")
-            raise self.sample.unknown(name)
+            raise self._undefined(name, call)
         return node
+
+    def _undefined(self, name: str, call: ast.Call | None) -> Exception:
+        """Give the error for a name that is found nowhere, with its likely cure."""
+        if call is not None:
+            cure = replacement(name, call)
+        elif name in _USUAL_IMPORTS:
+            cure = f"Run import {_USUAL_IMPORTS[name]} as {name} first."
+        elif name in ("TRUE", "FALSE"):
+            return MIWOLSError(f"For R's {name}, write {name.title()}.")
+        else:
+            return self.sample.unknown(name)
+        return MIWOLSError(f"The formula uses {name!r}, which is not defined. {cure}")
