@@ -16,7 +16,7 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Coded
 from miwols._numerics.dense import multiply
 from miwols._numerics.linalg import column_norms, hstack
-from miwols._numerics.rank import decompose
+from miwols._numerics.rank import Rounding, decompose
 from miwols._typing import Array, Matrix
 
 
@@ -155,15 +155,14 @@ def _priority(column: DesignColumn) -> tuple[int, int, bool]:
     return late, filled, column.origin != "written"
 
 
-def _rounding(columns: Sequence[DesignColumn]) -> Array | None:
+def _rounding(columns: Sequence[DesignColumn]) -> Rounding | None:
     """Allow for float32's rounding, but not to a power, which is meant to be close."""
     errors = {f: f.rounding for f in {f for c in columns for f, _ in c.parts}}
     if not any(errors.values()):
         return None
     by_column = [sum(errors[f] for f, _ in column.parts) for column in columns]
-    return np.array(
-        [by_column, [all(f.expression.is_plain for f, _ in c.parts) for c in columns]]
-    )
+    is_plain = [all(f.expression.is_plain for f, _ in c.parts) for c in columns]
+    return Rounding(np.array(by_column), is_excused=np.array(is_plain))
 
 
 def _check_scale(columns: Sequence[DesignColumn], matrix: Matrix) -> None:

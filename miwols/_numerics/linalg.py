@@ -1,15 +1,20 @@
 """
 Linear algebra on designs, whether arrays or `Coded`, and on their Gram matrices.
 
-Gram matrices are fast but square the condition number. So each is checked, and QR
-takes over where it would lose too many digits.
+The Gram matrix ``X'X`` is fast but squares the condition number. So each is checked,
+and QR takes over where it would lose too many digits.
+
+With a large factor, a Gram matrix is partitioned as ``[[A, B], [C, D]]``. A is among
+the factor's *levels*, and is diagonal or block diagonal. D is among the few other
+columns, the *border*. Only the Schur complement ``D - C inv(A) B`` is then dense.
+
 Only NumPy is used: SciPy ships its own BLAS, and their threads slow each other down.
 """
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +27,8 @@ from miwols._typing import Array, Matrix
 
 # A scaled Gram matrix is trusted down to this eigenvalue: it then keeps 10 digits.
 SAFE = 1e-6
+# In place of a step of elimination, this marks a column of the border.
+_BORDER = -1
 
 
 def slices(widths: Iterable[int]) -> list[slice]:
@@ -31,7 +38,7 @@ def slices(widths: Iterable[int]) -> list[slice]:
 
 
 def hstack(parts: Sequence[tuple[Any, Matrix]]) -> Matrix:
-    """Set scaled matrices side by side. The result is coded if any of them is."""
+    """Give ``[diag(a) A, diag(b) B, ...]`` from the pairs, coded if any matrix is."""
     if not any(isinstance(matrix, Coded) for _, matrix in parts):
         return np.vstack([multiply(matrix.T, scale) for scale, matrix in parts]).T
     places = slices(matrix.shape[1] for _, matrix in parts)
@@ -53,6 +60,7 @@ def cross(left: Matrix, weights: Any, right: Matrix) -> Matrix:
 
 
 def gram_of(matrix: Matrix) -> Matrix:
+    """Give the sums of squares and cross-products, ``matrix.T @ matrix``."""
     if isinstance(matrix, Coded):
         return matrix.cross(1.0, matrix)
     return matrix.T @ matrix
@@ -67,12 +75,12 @@ def totals(groups: Array, size: int, matrix: Matrix) -> Matrix:
 
 
 def product(matrix: Matrix, coef: Matrix) -> Array:
-    """Multiply, keeping each column of an array's result contiguous."""
+    """Give ``matrix @ coef``, keeping each column of an array's result contiguous."""
     return matrix @ coef if isinstance(matrix, Coded) else dense.product(matrix, coef)
 
 
 def by_slices(matrix: Matrix, coef: Array) -> Callable[[slice], Array]:
-    """Give a function that computes the same for a slice of the rows."""
+    """Give a function that computes ``matrix[rows] @ coef`` for a slice of rows."""
     if isinstance(matrix, Coded):
         return matrix.times(coef)
     return lambda rows: dense.product(matrix[rows], coef)
@@ -84,15 +92,16 @@ def entrywise(function: Callable[[Any], Any], matrix: Matrix) -> Matrix:
 
 
 def row_products(left: Matrix, middle: Matrix, right: Matrix) -> Array:
-    """Compute the diagonal of ``left @ middle @ right.T``."""
+    """Compute the diagonal of ``left @ middle @ right.T``, as for leverages."""
     if right.shape[1] > left.shape[1]:
         return row_products(right, middle.T, left)
     if isinstance(left, Coded) or isinstance(right, Coded):
         return Coded.of(left).row_products(middle, Coded.of(right))
-    out, first = np.empty(len(left)), by_slices(left, dense_if_small(middle))
+    diagonal = np.empty(len(left))
+    left_times_middle = by_slices(left, dense_if_small(middle))
     for rows in row_blocks(len(left)):
-        out[rows] = np.einsum("ji,ji->i", first(rows).T, right[rows].T)
-    return out
+        diagonal[rows] = np.einsum("ji,ji->i", left_times_middle(rows).T, right[rows].T)
+    return diagonal
 
 
 def has_many_levels(matrix: Matrix) -> bool:
@@ -101,15 +110,17 @@ def has_many_levels(matrix: Matrix) -> bool:
 
 
 def column_norms(matrix: Matrix) -> Array:
+    """Give the square root of each column's sum of squares."""
     if isinstance(matrix, Coded):
         return np.sqrt(np.ones(len(matrix)) @ matrix.entrywise(np.square))
     if isinstance(matrix, Wide):
+        # For columns s + u, of the sparse and the low-rank part: s's + 2 s'u + u'u.
         squares = matrix.sparse.multiply(matrix.sparse).T @ np.ones(len(matrix))
         squares += 2 * np.einsum(
             "ji,ij->j", matrix.sparse.T @ matrix.left, matrix.right
         )
-        low = column_norms(triangular(matrix.left) @ matrix.right)
-        return np.sqrt(np.maximum(squares + low**2, 0))
+        low_rank = column_norms(triangular(matrix.left) @ matrix.right)
+        return np.sqrt(np.maximum(squares + low_rank**2, 0))
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
@@ -118,45 +129,55 @@ def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     return matrix[rows] if isinstance(matrix, Coded) else dense.take_rows(matrix, rows)
 
 
-def _diagonal_part(matrix: Matrix) -> tuple[Array, Array] | None:
-    """Find the positions of a wide matrix whose own block is diagonal, and the rest."""
-    if not isinstance(matrix, Wide) or (parts := bordered(matrix)) is None:
-        return None
-    return parts if matrix.sparse.count_nonzero() == len(parts[0]) else None
+class _Partition(NamedTuple):
+    """Where the `levels` and the `border` lie. Without `blocks`, A is diagonal."""
+
+    levels: Array
+    border: Array
+    blocks: LevelBlocks | None
 
 
-def _block_part(matrix: Matrix) -> tuple[LevelBlocks, Array] | None:
-    """Do the same where that part has small blocks down its diagonal."""
-    if not isinstance(matrix, Wide) or (parts := bordered(matrix)) is None:
+def _partition(matrix: Matrix) -> _Partition | None:
+    """Partition a wide matrix, if its levels' part is diagonal or has small blocks."""
+    if not isinstance(matrix, Wide) or (positions := bordered(matrix)) is None:
         return None
-    blocks = LevelBlocks.of(matrix.sparse, parts[0])
-    return None if blocks is None else (blocks, parts[1])
+    levels, border = positions
+    if matrix.sparse.count_nonzero() == len(levels):
+        return _Partition(levels, border, blocks=None)
+    blocks = LevelBlocks.of(matrix.sparse, levels)
+    return None if blocks is None else _Partition(levels, border, blocks)
 
 
 def inverse(matrix: Matrix, max_condition: float = 1e14) -> Matrix | None:
-    """Invert after scaling to a unit diagonal; None if nearly singular."""
+    """
+    Invert after scaling to a unit diagonal; None if nearly singular.
+
+    With S the Schur complement, a partitioned matrix has the inverse
+    ``[[inv(A), 0], [0, 0]] + [[-inv(A) B], [I]] @ inv(S) @ [[-C inv(A), I]]``.
+    """
     diagonal = matrix.diagonal()
     if not diagonal.all():
         return None
-    if (parts := _diagonal_part(matrix)) is not None:
-        levels, border = parts
-        of_levels = sparse(1 / diagonal[levels], levels, levels, matrix.shape)
-    elif (in_blocks := _block_part(matrix)) is not None:
-        blocks, border = in_blocks
-        if (of_levels := blocks.inverse(max_condition)) is None:
-            return None
-    else:
-        return _inverse(full(matrix), diagonal, max_condition)
-    tall, flat = full(matrix[:, border]), full(matrix[border])
-    left, right = -(of_levels @ tall), -(flat @ of_levels)
-    left[border] = right[:, border] = np.eye(len(border))
-    # Schur's complement: what the levels leave of the border.
-    if (rest := _inverse(flat @ left, diagonal[border], max_condition)) is None:
+    if (partition := _partition(matrix)) is None:
+        return _scaled_inverse(full(matrix), diagonal, max_condition)
+    levels, border, blocks = partition
+    if blocks is None:
+        levels_inverse = sparse(1 / diagonal[levels], levels, levels, matrix.shape)
+    elif (levels_inverse := blocks.inverse(max_condition)) is None:
         return None
-    return dense_if_small(Wide(of_levels, left @ rest, right))
+    border_columns, border_rows = full(matrix[:, border]), full(matrix[border])
+    left, right = -(levels_inverse @ border_columns), -(border_rows @ levels_inverse)
+    left[border] = right[:, border] = np.eye(len(border))
+    schur_inverse = _scaled_inverse(border_rows @ left, diagonal[border], max_condition)
+    if schur_inverse is None:
+        return None
+    return dense_if_small(Wide(levels_inverse, left @ schur_inverse, right))
 
 
-def _inverse(matrix: Array, diagonal: Array, max_condition: float) -> Array | None:
+def _scaled_inverse(
+    matrix: Array, diagonal: Array, max_condition: float
+) -> Array | None:
+    """Give ``inv(M / ss') / ss'``, with s the root of the `diagonal`, or else None."""
     scale = np.sqrt(np.abs(diagonal))
     scales = scale * scale[:, None]
     try:
@@ -166,48 +187,66 @@ def _inverse(matrix: Array, diagonal: Array, max_condition: float) -> Array | No
     return scaled / scales if np.abs(scaled).max(initial=0) < max_condition else None
 
 
-def _axes(gram: Array, diagonal: Array, least: float) -> tuple[Array, Array, Array]:
-    """Give a scale, and the eigenvalues past `least` and their vectors under it."""
-    scale = np.sqrt(np.maximum(diagonal, 0))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
-    return scale[:, None], values[values > least], vectors[:, values > least]
+class _Spectrum(NamedTuple):
+    """``gram = S V diag(eigenvalues) V' S``, for a diagonal `scale` S."""
+
+    scale: Array
+    eigenvalues: Array
+    eigenvectors: Array
+
+    @classmethod
+    def of(cls, gram: Array, diagonal: Array, tolerance: float) -> "_Spectrum":
+        """Scale by the root of a `diagonal`, and keep eigenvalues past `tolerance`."""
+        scale = np.sqrt(np.maximum(diagonal, 0))
+        scale[scale == 0] = 1
+        eigenvalues, eigenvectors = np.linalg.eigh(gram / scale / scale[:, None])
+        is_kept = eigenvalues > tolerance
+        return cls(scale[:, None], eigenvalues[is_kept], eigenvectors[:, is_kept])
+
+    def root(self) -> Array:
+        return (self.eigenvectors * self.scale * np.sqrt(self.eigenvalues)).T
+
+    def inverse(self) -> Array:
+        unscaled = self.eigenvectors / self.scale
+        return unscaled / self.eigenvalues @ unscaled.T
 
 
 def generalised_inverse(gram: Matrix) -> Array:
-    """Invert a Gram matrix in the directions that it has, whatever their scale."""
-    scale, values, vectors = _axes(np.asarray(gram), gram.diagonal(), 1e-12)
-    return vectors / scale / values @ (vectors / scale).T
+    """Find G with ``gram @ G @ gram = gram``, whatever the units of the columns."""
+    return _Spectrum.of(np.asarray(gram), gram.diagonal(), 1e-12).inverse()
 
 
 def best_inverse(gram: Matrix) -> Matrix:
-    """Invert a Gram matrix, or if it lacks some directions, invert the others."""
-    bread = inverse(gram)
-    return generalised_inverse(gram) if bread is None else bread
+    """Give a Gram matrix's inverse, or a generalised one if it is singular."""
+    ordinary = inverse(gram)
+    return generalised_inverse(gram) if ordinary is None else ordinary
 
 
 def is_safe(gram: Matrix) -> bool:
-    """Tell whether a Gram matrix can be factored with little loss of precision."""
+    """
+    Tell whether a Gram matrix can be factored with little loss of precision.
+
+    Scaled to a unit diagonal, its eigenvalues must all pass `SAFE`. That holds if
+    ``gram - SAFE I`` is positive definite, and so if its A and Schur complement are.
+    """
     diagonal = gram.diagonal()
     if not diagonal.all():
         return False
-    if (parts := _diagonal_part(gram)) is not None:
-        levels, border = parts
-        tall = full(gram[:, border])
-        shared = tall[levels].T / diagonal[levels] @ tall[levels]
-        gram, diagonal = tall[border] - shared / (1 - SAFE), diagonal[border]
-    elif (in_blocks := _block_part(gram)) is not None:
-        blocks, border = in_blocks
-        if len(blocks.dependent(0, SAFE)):
-            return False
-        tall = full(gram[:, border])
-        shared = tall.T @ (blocks.inverse(shift=SAFE) @ tall)
-        gram, diagonal = tall[border] - shared, diagonal[border]
-    else:
+    if (partition := _partition(gram)) is None:
         gram = full(gram)
+    else:
+        levels, border, blocks = partition
+        if blocks is not None and len(blocks.dependent(0, SAFE)):
+            return False
+        border_columns = full(gram[:, border])
+        if blocks is None:
+            between = border_columns[levels]
+            explained = between.T / diagonal[levels] @ between / (1 - SAFE)
+        else:
+            explained = border_columns.T @ (blocks.inverse(shift=SAFE) @ border_columns)
+        gram, diagonal = border_columns[border] - explained, diagonal[border]
     scale = np.sqrt(diagonal)
     try:
-        # This factors only if every eigenvalue is above the threshold.
         np.linalg.cholesky(gram / scale / scale[:, None] - SAFE * np.eye(len(gram)))
     except np.linalg.LinAlgError:
         return False
@@ -220,6 +259,7 @@ def triangular(matrix: Array) -> Array:
 
 
 def qr_root(blocks: Iterable[Array], width: int) -> Array:
+    """Give R in ``X = Q R``, updating it with each of the `blocks` of rows of X."""
     root = np.zeros((width, width))
     for block in blocks:
         root = triangular(np.vstack([root, block]))
@@ -235,33 +275,46 @@ def gram_root(blocks: Callable[[], Iterable[Array]], width: int) -> Array:
 
 
 def root_from_gram(gram: Matrix) -> Matrix:
-    """Find R with ``R.T @ R = gram``, which is 0 along what is only rounding error."""
-    diagonal = gram.diagonal()
-    if not isinstance(gram, Wide) or (rounds := _rounds(gram)) is None:
-        scale, values, vectors = _axes(full(gram), diagonal, 1e-13)
-        return (vectors * scale * np.sqrt(values)).T
-    # Cholesky's method, on many levels at once.
-    border = np.flatnonzero(rounds < 0)
-    inner, tall = gram.sparse, full(gram[:, border])
-    size, parts, sides = len(diagonal), 0, np.zeros((len(diagonal), len(border)))
-    for turn in range(rounds.max() + 1):
-        pivots = inner.diagonal()
-        this_round = np.flatnonzero((rounds == turn) & (pivots > 1e-13 * diagonal))
-        scale = sparse(pivots[this_round] ** -0.5, this_round, this_round, (size, size))
-        rows, side = scale @ inner, scale @ tall
-        inner, tall = inner - rows.T @ rows, tall - rows.T @ side
-        tall[border] -= side.T @ side
-        parts, sides = rows + parts, sides + side
-    scale, values, vectors = _axes(tall[border], diagonal[border], 1e-13)
-    sides[border[: len(values)]] = (vectors * scale * np.sqrt(values)).T
-    return Wide(parts, sides, 1.0 * (border[:, None] == np.arange(size)))
+    """
+    Find R with ``R.T @ R = gram``, which is 0 along what is only rounding error.
+
+    For a partitioned matrix, ``R = [[U, inv(U') B], [0, T]]``. Here ``U'U = A`` by
+    Cholesky's method, and ``T'T`` is the Schur complement.
+    """
+    diagonal, tolerance = gram.diagonal(), 1e-13
+    if not isinstance(gram, Wide) or (steps := _elimination_steps(gram)) is None:
+        return _Spectrum.of(full(gram), diagonal, tolerance).root()
+    size, border = len(diagonal), np.flatnonzero(steps == _BORDER)
+    # These two hold what is still to be factored.
+    among_levels, border_columns = gram.sparse, full(gram[:, border])
+    root_of_levels, root_of_border = 0, np.zeros((size, len(border)))
+    for step in range(steps.max() + 1):
+        pivots = among_levels.diagonal()
+        levels = np.flatnonzero((steps == step) & (pivots > tolerance * diagonal))
+        scale = sparse(pivots[levels] ** -0.5, levels, levels, (size, size))
+        in_levels, in_border = scale @ among_levels, scale @ border_columns
+        among_levels = among_levels - in_levels.T @ in_levels
+        border_columns = border_columns - in_levels.T @ in_border
+        border_columns[border] -= in_border.T @ in_border
+        root_of_levels = in_levels + root_of_levels
+        root_of_border = root_of_border + in_border
+    schur = _Spectrum.of(border_columns[border], diagonal[border], tolerance)
+    root_of_border[border[: len(schur.eigenvalues)]] = schur.root()
+    border_places = 1.0 * (border[:, None] == np.arange(size))
+    return Wide(root_of_levels, root_of_border, border_places)
 
 
-def _rounds(gram: Wide) -> Array | None:
-    """Count off the levels that meet each other, if they are few. The border is -1."""
-    if (parts := bordered(gram)) is None or (sets := linked_sets(gram.sparse)) is None:
+def _elimination_steps(gram: Wide) -> Array | None:
+    """
+    Give the step of Cholesky's method that takes each level, or None if too many.
+
+    Levels in different blocks share no row, so step k takes the kth of every block.
+    """
+    if (positions := bordered(gram)) is None:
         return None
-    rounds = sets[1]
+    if (blocks := linked_sets(gram.sparse)) is None:
+        return None
+    (_, border), (_, steps) = positions, blocks
     # A level that no row reaches has nothing to factor.
-    rounds[parts[1][gram.diagonal()[parts[1]] != 0]] = -1
-    return rounds
+    steps[border[gram.diagonal()[border] != 0]] = _BORDER
+    return steps
