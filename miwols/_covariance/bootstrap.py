@@ -15,6 +15,7 @@ from miwols._errors import MIWOLSError, Note, check_flag
 from miwols._limits import check_memory, check_reps
 from miwols._numerics.influence import Statistic
 from miwols._numerics.linalg import slices
+from miwols._numerics.wide import ArrayOrWide
 from miwols._parallel import check_jobs, generator, run_batches
 from miwols._typing import Array
 
@@ -100,7 +101,7 @@ class Bootstrap(Covariance):
 
     def roots_or_draws(
         self, statistics: Sequence[Statistic], replicate: Replicate, shape: Shape
-    ) -> tuple[list[Array], Self]:
+    ) -> tuple[list[ArrayOrWide], Self]:
         """Give the draws that succeed, and the bootstrap of just those."""
         seeds, width = self.seeds.tolist(), sum(len(s.value) for s in statistics)
         work = f"{len(seeds):,} replicates of {width:,} estimates"
@@ -133,7 +134,10 @@ class Bootstrap(Covariance):
                     results[i] = replicate(self.counts(seed))
         return results
 
-    def estimate(self, statistic: Statistic, draws: Array, shape: Shape) -> Estimate:
+    def estimate(
+        self, statistic: Statistic, draws: ArrayOrWide, shape: Shape
+    ) -> Estimate:
+        assert isinstance(draws, np.ndarray)
         """Estimate the covariance; a draw is NaN where its level was not sampled."""
         value = statistic.value
         if self.size is not None:

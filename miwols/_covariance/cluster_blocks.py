@@ -14,8 +14,8 @@ from miwols._covariance.degrees_of_freedom import Units, hat_middle
 from miwols._numerics.coded import Coded
 from miwols._numerics.influence import EXACT_FIT, Residuals
 from miwols._numerics.linalg import has_many_levels, hstack
-from miwols._numerics.wide import entries_at, full, sparse
-from miwols._typing import Array, Matrix
+from miwols._numerics.wide import ArrayOrWide, entries_at, full, sparse
+from miwols._typing import Array
 
 
 class Batch(NamedTuple):
@@ -43,20 +43,21 @@ def batches(model: Residuals, units: Units) -> Iterator[Batch]:
     root = units.frequencies.root
     if any(has_many_levels(side.matrix) for side in model.x):
         ones = np.ones(len(units.groups))
-        x, w = model.sides(root.in_all(ones), root.per_person(ones))
+        x, w = map(Coded.of, model.sides(root.in_all(ones), root.per_person(ones)))
         middle = units.coupling([model])
         if _are_equal(x, w):  # As for a logit, which then has half the columns.
             fold = np.arange(x.shape[1]), x.shape[1] + np.arange(x.shape[1])
-            middle = sum(middle[i][:, j] for i in fold for j in fold)
-            yield from _with_levels(x, middle, units.groups)
+            first, *others = (middle[i][:, j] for i in fold for j in fold)
+            yield from _with_levels(x, sum(others, first), units.groups)
         else:
-            yield from _with_levels(hstack([(1.0, x), (1.0, w)]), middle, units.groups)
+            both = Coded.of(hstack([(1.0, x), (1.0, w)]))
+            yield from _with_levels(both, middle, units.groups)
         return
-    x, w = model.hat_factors()
-    x, w = root.in_all(x), root.per_person(w)
-    middle = hat_middle(w.T @ w)
+    left, right = model.hat_factors()
+    left, right = root.in_all(left), root.per_person(right)
+    middle = hat_middle(right.T @ right)
     for _, rows in _of_one_size(units.groups):
-        yield Batch.of(rows, np.concatenate([x[rows], w[rows]], axis=2), middle)
+        yield Batch.of(rows, np.concatenate([left[rows], right[rows]], axis=2), middle)
 
 
 def _are_equal(x: Coded, w: Coded) -> bool:
@@ -75,7 +76,7 @@ def _of_one_size(groups: Array) -> Iterator[tuple[Array, Array]]:
         yield clusters, order[starts[clusters, None] + np.arange(size)]
 
 
-def _with_levels(z: Coded, middle: Matrix, groups: Array) -> Iterator[Batch]:
+def _with_levels(z: Coded, middle: ArrayOrWide, groups: Array) -> Iterator[Batch]:
     border, levels = np.flatnonzero(~z.is_level), np.flatnonzero(z.is_level)
     shared, entries = np.ascontiguousarray(z[:, border]), z[:, levels].tocsr().tocoo()
     # Number each cluster's own levels from 0.
@@ -105,7 +106,7 @@ def _with_levels(z: Coded, middle: Matrix, groups: Array) -> Iterator[Batch]:
             yield Batch.of(rows, z_of_cluster, of_cluster)
 
 
-def _among(matrix: Matrix, columns: Array) -> Array:
+def _among(matrix: ArrayOrWide, columns: Array) -> Array:
     """For each row of positions, give the square part of a matrix at them."""
     down, across = np.broadcast_arrays(columns[:, :, None], columns[:, None])
     return entries_at(matrix, down.ravel(), across.ravel()).reshape(down.shape)

@@ -15,7 +15,7 @@ from miwols._covariance.sandwich import HC0, Clustered
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
 from miwols._numerics.influence import Residuals, Statistic
-from miwols._numerics.wide import block, identity
+from miwols._numerics.wide import ArrayOrWide, block, identity
 from miwols._typing import Array
 
 
@@ -129,7 +129,7 @@ class TwoWay(Clustered):
     def facts(self) -> dict[str, Any]:
         return super().facts | {"n_groups_each": (self.clusters, self.other_clusters)}
 
-    def cov_root(self, statistic: Statistic, shape: Shape) -> Array:
+    def cov_root(self, statistic: Statistic, shape: Shape) -> ArrayOrWide:
         cells = pd.factorize(self.groups * self.other_clusters + self.other_groups)[0]
         shared = Clustered(
             stacked=self.stacked,
@@ -145,7 +145,9 @@ class TwoWay(Clustered):
         padding = identity(max(map(len, roots)))
         return block([[padding[:, : len(root)] @ root] for root in roots])
 
-    def estimate(self, statistic: Statistic, root: Array, shape: Shape) -> Estimate:
+    def estimate(
+        self, statistic: Statistic, root: ArrayOrWide, shape: Shape
+    ) -> Estimate:
         added, less = root[: len(root) // 3 * 2], root[len(root) // 3 * 2 :]
         return replace(super().estimate(statistic, added, shape), less=less)
 

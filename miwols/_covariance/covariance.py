@@ -15,6 +15,7 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, count
 from miwols._frequencies import ONCE, Frequencies
 from miwols._numerics.influence import Residuals, Statistic
+from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array
 
 # The rows and columns of the outcome design, which small-sample factors use.
@@ -64,12 +65,12 @@ class Covariance(abc.ABC):
     @abc.abstractmethod
     def roots_or_draws(
         self, statistics: Sequence[Statistic], replicate: Replicate, shape: Shape
-    ) -> tuple[list[Array], Self]:
-        """Give an array for each statistic, and this covariance as carried out."""
+    ) -> tuple[list[ArrayOrWide], Self]:
+        """Give a matrix for each statistic, and this covariance as carried out."""
 
     @abc.abstractmethod
     def estimate(
-        self, statistic: Statistic, root_or_draws: Array, shape: Shape
+        self, statistic: Statistic, root_or_draws: ArrayOrWide, shape: Shape
     ) -> Estimate:
         """Add inference to a statistic."""
 

@@ -10,7 +10,7 @@ is ``trace(G)**2 / trace(G @ G)``, where ``G = q @ q.T``. G is a diagonal matrix
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import EXACT_FIT, Influence, Residuals
 from miwols._numerics.linalg import cross, gram_of, gram_root, hstack, slices, totals
 from miwols._numerics.wide import (
+    ArrayOrWide,
     Wide,
     block,
     full,
@@ -68,6 +69,10 @@ class Units:
         """Add up the square of each unit's part, for each column."""
         return np.einsum("ij,ij->j", totals, self.copies.per_person(totals))
 
+    @overload
+    def pooled(self, values: Array) -> Array: ...
+    @overload
+    def pooled(self, values: Matrix) -> Matrix: ...
     def pooled(self, values: Matrix) -> Matrix:
         if self.groups is None:
             return values
@@ -78,7 +83,7 @@ class Units:
         by_unit = self.pooled(self.frequencies.per_person(a**2))
         return by_unit + self.shared * self.pooled(a) ** 2 if self.shared else by_unit
 
-    def df(self, influence: Influence, contrasts: Matrix) -> Array:
+    def df(self, influence: Influence, contrasts: ArrayOrWide) -> Array:
         """Give Bell and McCaffrey's degrees of freedom for rows of contrasts."""
         if isinstance(contrasts, Wide) and is_large(len(contrasts)):
             # Each would take a pass over the rows, so thousands of levels get none.
@@ -172,16 +177,15 @@ class Units:
             moments[:, i] = part.sum() + first, part @ each + 2 * weighted + second
         return moments
 
-    def coupling(self, models: list[Residuals]) -> Matrix:
+    def coupling(self, models: list[Residuals]) -> ArrayOrWide:
         """Give K, for an L whose columns are those of the models' X and then W."""
         w = hstack([(1.0, model.sides()[1]) for model in models])
         gram, every = _gram_of_people(w, self.frequencies), identity(w.shape[1])
         if self.shared:
             gram = gram + self.shared * gram_of(self.pooled(w))
         places = zip(models, slices(len(m.bread) for m in models), strict=True)
-        bread: Matrix = sum(
-            every[:, at] @ model.bread @ every[at] for model, at in places
-        )
+        first, *others = (every[:, at] @ m.bread @ every[at] for m, at in places)
+        bread: ArrayOrWide = sum(others, first)
         less = bread * -1.0
         return block([[bread @ gram @ bread.T, less], [less.T, every * 0.0]])
 
@@ -245,20 +249,22 @@ def _hats(a: Loadings, frequencies: Frequencies) -> _Hats:
     factors = {model: model.hat_factors() for model in a}
     w = np.hstack([right for _, right in factors.values()])
     x = {model: left for model, (left, _) in factors.items()}
-    return _Hats(x, w, _gram_of_people(w, frequencies))
+    return _Hats(x, w, full(_gram_of_people(w, frequencies)))
 
 
 def _inverse(frequencies: Frequencies) -> Any:
     return 1.0 if frequencies.values is None else 1 / frequencies.values
 
 
-def _gram_of_people(totals: Matrix, frequencies: Frequencies) -> Matrix:
+def _gram_of_people(totals: Matrix, frequencies: Frequencies) -> ArrayOrWide:
     if not frequencies:
         return gram_of(totals)
     return cross(totals, _inverse(frequencies), totals)
 
 
-def _low_rank_traces(low: Matrix, middle: Matrix, weights: Array) -> tuple[float, ...]:
+def _low_rank_traces(
+    low: Matrix, middle: ArrayOrWide, weights: Array
+) -> tuple[float, ...]:
     """Give the traces of ``L K L'``: as it is, with its rows weighted, and squared."""
     if isinstance(low, Wide):
         product = low @ middle @ low.T
@@ -270,7 +276,7 @@ def _low_rank_traces(low: Matrix, middle: Matrix, weights: Array) -> tuple[float
     return tuple(trace_of_product(*pair) for pair in pairs)
 
 
-def _of_levels(loading: Matrix) -> Array:
+def _of_levels(loading: ArrayOrWide) -> Array:
     """Mark the estimates that are a large factor's own."""
     if not isinstance(loading, Wide):
         return np.zeros(loading.shape[1], dtype=bool)

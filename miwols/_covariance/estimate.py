@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import special
 
 from miwols._numerics.linalg import triangular
-from miwols._numerics.stack import by_part, covariance_of, norms_of, stacked
-from miwols._numerics.wide import Wide, dense_if_small, full, identity
-from miwols._typing import Array, Matrix
+from miwols._numerics.stack import Root, by_part, covariance_of, norms_of, stacked
+from miwols._numerics.wide import ArrayOrWide, Wide, dense_if_small, full, identity
+from miwols._typing import Array
 
 ESTIMATE_COLUMNS = ["estimate", "std_err", "ci_lower", "ci_upper", "p_value"]
 # From rows of contrasts to the t degrees of freedom of each.
-DegreesOf = Callable[[Array], Array]
+DegreesOf = Callable[[ArrayOrWide], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +34,13 @@ class Estimate:
     """
 
     value: Array
-    root: Matrix
+    root: Root
     df_of: DegreesOf | None = None
     draws: Array | None = None
-    contrasts: Array | None = None
+    contrasts: ArrayOrWide | None = None
     blank: Array | None = None
     is_log: bool = False
-    less: Matrix | None = None
+    less: Root | None = None
     floor: Array | None = None
     degrees: Array | None = None
 
@@ -61,7 +61,7 @@ class Estimate:
         def each(name: str) -> list[Array]:
             return [v for part in parts if (v := getattr(part, name)) is not None]
 
-        def shrunk(root: Matrix) -> Matrix:
+        def shrunk(root: ArrayOrWide) -> ArrayOrWide:
             return root * (1 / scale) if isinstance(root, Wide) else root / scale
 
         with np.errstate(invalid="ignore"):  # Log ratios may be infinite both ways.
@@ -89,7 +89,7 @@ class Estimate:
         return Estimate(self.value, root, blank=blank, floor=self.floor, degrees=df)
 
     def contrast(self, rows: Array) -> "Estimate":
-        def of_rows(root: Matrix) -> Array:
+        def of_rows(root: ArrayOrWide) -> Array:
             return full(root @ rows.T)
 
         root = self.root
@@ -107,7 +107,7 @@ class Estimate:
         )
 
     def __getitem__(self, part: slice | Array) -> "Estimate":
-        def chosen(root: Matrix) -> Matrix:
+        def chosen(root: ArrayOrWide) -> ArrayOrWide:
             return dense_if_small(root[:, part])
 
         return Estimate(
@@ -123,7 +123,7 @@ class Estimate:
             None if self.degrees is None else self.degrees[part],
         )
 
-    def _original(self, rows: Array) -> Array:
+    def _original(self, rows: ArrayOrWide) -> ArrayOrWide:
         return rows if self.contrasts is None else rows @ self.contrasts
 
     @cached_property

@@ -15,7 +15,7 @@ from miwols._errors import MIWOLSError, check_flag
 from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import EXACT_FIT, Influence, Residuals, Statistic
 from miwols._numerics.linalg import gram_of, gram_root, root_from_gram, totals
-from miwols._numerics.wide import Wide, full
+from miwols._numerics.wide import ArrayOrWide, Wide, full
 from miwols._typing import Array, Matrix
 
 # Up to this many estimates, it is quickest to work out each row's influence on them.
@@ -49,10 +49,10 @@ class HC0(Covariance):
 
     def roots_or_draws(
         self, statistics: Sequence[Statistic], replicate: Replicate, shape: Shape
-    ) -> tuple[list[Array], Self]:
+    ) -> tuple[list[ArrayOrWide], Self]:
         return [self.cov_root(statistic, shape) for statistic in statistics], self
 
-    def cov_root(self, statistic: Statistic, shape: Shape) -> Array:
+    def cov_root(self, statistic: Statistic, shape: Shape) -> ArrayOrWide:
         if statistic.source is not None:
             return self.cov_root(statistic.source[0], shape) @ statistic.source[1]
         influence = statistic.influence()
@@ -61,7 +61,9 @@ class HC0(Covariance):
         root = self._uncorrected_root(influence.worked_out())
         return root * np.sqrt(self.factor(*shape))
 
-    def estimate(self, statistic: Statistic, root: Array, shape: Shape) -> Estimate:
+    def estimate(
+        self, statistic: Statistic, root: ArrayOrWide, shape: Shape
+    ) -> Estimate:
         df_of = self._df_of(statistic, *shape) if self.use_t else None
         return Estimate(statistic.value, root, df_of)
 
@@ -76,7 +78,7 @@ class HC0(Covariance):
     def facts(self) -> dict[str, Any]:
         return {"adjust_propensity": self.stacked} | super().facts
 
-    def _uncorrected_root(self, influence: Influence) -> Matrix:
+    def _uncorrected_root(self, influence: Influence) -> ArrayOrWide:
         """Give a square root of the covariance, before any small-sample factor."""
         if not influence.is_coded or influence.width <= _FEW_ESTIMATES:
             return gram_root(partial(self._units, influence), influence.width)
@@ -91,7 +93,7 @@ class HC0(Covariance):
         """Give the influence of each independent unit, in blocks."""
         return (block for _, block in influence.blocks(self.residuals))
 
-    def _meat_root(self, scores: Matrix) -> Matrix:
+    def _meat_root(self, scores: Matrix) -> ArrayOrWide:
         return root_from_gram(gram_of(scores))
 
     def residuals(self, model: Residuals) -> Array:
@@ -190,13 +192,13 @@ class Clustered(HC0):
         for rows, block in influence.blocks(self.residuals):
             present, local = np.unique(self.groups[rows], return_inverse=True)
             sums[present] += totals(local, len(present), block)
-        return [self._centred(sums)]
+        return [full(self._centred(sums))]
 
-    def _meat_root(self, scores: Matrix) -> Matrix:
+    def _meat_root(self, scores: Matrix) -> ArrayOrWide:
         sums = self._centred(totals(self.groups, self.clusters, scores))
         return sums if len(sums) <= sums.shape[1] else root_from_gram(gram_of(sums))
 
-    def _centred(self, sums: Matrix) -> Matrix:
+    def _centred(self, sums: ArrayOrWide) -> ArrayOrWide:
         """Take from the clusters' totals what they are expected to be, which is 0."""
         return sums
 

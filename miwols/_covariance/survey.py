@@ -15,8 +15,8 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, Note, check_option, count, listing
 from miwols._frequencies import Frequencies
 from miwols._numerics.linalg import totals
-from miwols._numerics.wide import diagonal, identity
-from miwols._typing import Array, Matrix
+from miwols._numerics.wide import ArrayOrWide, diagonal, identity
+from miwols._typing import Array
 
 _SINGLE_UNIT = "raise", "center", "certainty"
 
@@ -131,7 +131,7 @@ class Survey(Clustered):
     def cure(self) -> str:
         return "It rests on few of the survey's units: widen the domain or the groups."
 
-    def _centred(self, sums: Matrix) -> Matrix:
+    def _centred(self, sums: ArrayOrWide) -> ArrayOrWide:
         sizes = np.bincount(self.strata, self.copies)
         # With "center", a single unit is compared with the mean of all, which is 0.
         shares = ((sizes > 1) | (self.single_unit != "center")) / sizes

@@ -202,10 +202,10 @@ class ScoreTest:
             return 0.0, 0
         self._check_clusters(len(decomposition.kept) - width)
         # Conditioned in one step, as each part alone would magnify the other's error.
-        both = Basis.of_independent(
+        basis = Basis.of_independent(
             both[:, decomposition.kept], decomposition.conditioner
-        ).matrix
-        x, added = both[:, :width], np.asarray(both[:, width:])
+        )
+        x, added = basis.matrix[:, :width], np.asarray(basis.matrix[:, width:])
         slopes = inverse(cross(x, weights, x), np.inf) @ cross(x, weights, added)
         added = added - x @ full(slopes)
         return self._wald(self.resid @ added, added, self.noise, self.sandwich)
@@ -224,7 +224,8 @@ class ScoreTest:
         model = Residuals("outcome", noise, [], np.eye(0), [])
         each = {Scores(model, np.ones(len(noise)), matrix): np.eye(len(score))}
         statistic = Statistic(score, lambda: Influence(each))
-        estimate = under(sandwich, statistic, self.fitted.shape)
+        rows, width = self.fitted.shape
+        estimate = under(sandwich, statistic, (rows, width))
         return (
             _chi_squared(score, estimate.covariance, estimate.std_err)
             or estimate.wald()[:2]

@@ -187,6 +187,6 @@ class Regression(Solution):
         )
 
 
-def outcome_design(free: Matrix, blip: Array, *terms: Array) -> Matrix:
+def outcome_design(free: Matrix, blip: Matrix, *terms: Array) -> Matrix:
     """Build ``X = [B, z P, ...]``, which the linear solve never needs whole."""
     return hstack([(1.0, free), *((z, blip) for z in terms)])

@@ -15,7 +15,7 @@ from miwols._formula.terms import DesignColumn
 from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Coded
 from miwols._numerics.dense import multiply
-from miwols._numerics.linalg import column_norms, hstack
+from miwols._numerics.linalg import column_norms, entrywise, hstack
 from miwols._numerics.rank import Rounding, decompose
 from miwols._typing import Array, Matrix
 
@@ -94,7 +94,7 @@ class Design:
         # Where a redundancy fails, the answer would depend on which column was left
         # out, or on the value that fills a missing one.
         tolerance = 5e-7 * (
-            abs(matrix) @ abs(self.aliases) + self.sizes @ abs(self.aliases)
+            entrywise(abs, matrix) @ abs(self.aliases) + self.sizes @ abs(self.aliases)
         )
         broken = np.abs(omitted - matrix @ self.aliases) > tolerance
         if broken.any():

@@ -122,8 +122,9 @@ class Step:
     @cached_property
     def _coded(self) -> tuple[Coded, Coded]:
         """The predictors alone, if they have a large factor."""
-        seen, unseen = self.predictors[self.seen], self.predictors[self.unseen]
-        self.draw.informed = projection(self.predictors, seen)
+        predictors = Coded.of(self.predictors)
+        seen, unseen = predictors[self.seen], predictors[self.unseen]
+        self.draw.informed = projection(predictors, seen)
         return seen, unseen
 
     def _features(self, state: State, rows: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from miwols._numerics.arrowhead import inverse_cross, levels_of
 from miwols._numerics.multinomial import Likelihood, probabilities, smoothed
+from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array, Matrix
 
 # Each call draws a code for every row.
@@ -80,7 +81,7 @@ def _search(ordered: Array, values: Array) -> Array:
 class Levels(Draw):
     """A multinomial logit, which for two levels is a logistic regression."""
 
-    _covariance: Matrix = np.eye(0)
+    _covariance: ArrayOrWide = np.eye(0)
 
     @cached_property
     def _y(self) -> Array:

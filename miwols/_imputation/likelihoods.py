@@ -17,6 +17,7 @@ from scipy.special import expit
 from miwols._numerics.arrowhead import inverse_cross, inverse_gram, leverages
 from miwols._numerics.newton import Newton, Step
 from miwols._numerics.risk_sets import Slots
+from miwols._numerics.wide import ArrayOrWide
 from miwols._study.specification import Specification
 from miwols._typing import Array, Matrix
 from miwols._working_models.follow_up import CENSORED, COMPETING, EVENT
@@ -86,7 +87,7 @@ class _Scoring(Newton):
     likelihood: Likelihood
     design: Matrix
     information: Array = field(init=False)
-    covariance: Matrix = field(init=False)
+    covariance: ArrayOrWide = field(init=False)
 
     max_steps = 500
 

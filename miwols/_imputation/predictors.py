@@ -110,7 +110,7 @@ class Predictors:
             extra += _crossed(terms, self._modifiers(pattern.left_out))
         if levels_of(basis.design) is not None:
             others = np.reshape([*map(standardised, extra)], (-1, len(self.order))).T
-            design = hstack([(1.0, basis.design), (1.0, others)])
+            design = Coded.of(hstack([(1.0, basis.design), (1.0, others)]))
             return _independent(_by_arm(design, terms) if crossing == "all" else design)
         confounders = np.asarray(basis.matrix).T
         if crossing == "all":
@@ -188,7 +188,7 @@ def _crossed(terms: Sequence[Array], modifiers: Sequence[Array]) -> list[Array]:
     return [term * values for term in terms for values in (1.0, *modifiers)]
 
 
-def _by_arm(design: Coded, members: Sequence[Array]) -> Matrix:
+def _by_arm(design: Coded, members: Sequence[Array]) -> Coded:
     """
     Span the columns times each arm, given the `members` of all arms but the first.
 
@@ -201,7 +201,8 @@ def _by_arm(design: Coded, members: Sequence[Array]) -> Matrix:
     codes = levels.codes + arm * levels.table.shape[0]
     cells = Block(np.arange(table.shape[1]), scipy.sparse.csr_array(table), codes)
     coded = Coded([cells], (len(design), table.shape[1]))
-    return hstack([(1.0, coded), *((rows, border) for rows in (1.0, *members))])
+    by_arm = [(rows, border) for rows in (1.0, *members)]
+    return Coded.of(hstack([(1.0, coded), *by_arm]))
 
 
 def _independent(design: Coded) -> Matrix:

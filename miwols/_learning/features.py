@@ -7,6 +7,7 @@ import scipy.sparse
 
 from miwols._formula.design import Design
 from miwols._numerics.arrowhead import levels_of
+from miwols._numerics.coded import Coded
 from miwols._numerics.linalg import hstack
 from miwols._numerics.rank import decompose
 from miwols._numerics.wide import is_wide
@@ -29,8 +30,9 @@ def features_of(design: Design) -> Matrix:
 def split(features: Matrix) -> tuple[Array, Any]:
     """Give the columns beside any large factor, and each row's level of it or None."""
     if (levels := levels_of(features)) is None:
-        return features, None
-    return np.ascontiguousarray(features[:, ~features.is_level]), levels.codes
+        return np.asarray(features), None
+    others = features[:, ~Coded.of(features).is_level]
+    return np.ascontiguousarray(others), levels.codes
 
 
 def for_sklearn(matrix: Any) -> Any:

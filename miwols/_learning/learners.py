@@ -118,16 +118,15 @@ class Learner:
     def _predicted(self, inside: Array, outside: Array, seed: int) -> Array:
         weights, new = self._weights, self.x[outside]
         if self.estimator is None:
-            rows = (self.x, self.y, weights, self.units, self.arm)
+            per_row = self.y, weights, self.units, self.arm
+            rows = Rows(self.x[inside], *(values[inside] for values in per_row))
             # The design has been checked, and scikit-learn's checks are slow.
             with config_context(
                 transform_output="default",
                 assume_finite=True,
                 skip_parameter_validation=True,
             ):
-                return stacked(
-                    Rows(*(v[inside] for v in rows)), new, self.classes, seed
-                )
+                return stacked(rows, new, self.classes, seed)
         each = (inside[self.arm[inside] == arm] for arm in range(self.arm.max() + 1))
         return np.array(
             [

@@ -20,11 +20,13 @@ from miwols._numerics.dense import multiply, row_blocks
 from miwols._numerics.linalg import (
     by_slices,
     cross,
+    entrywise,
     generalised_inverse,
+    gram_of,
     row_products,
     slices,
 )
-from miwols._numerics.wide import Wide, dense_if_small, full, sparse
+from miwols._numerics.wide import ArrayOrWide, Wide, dense_if_small, full, sparse
 from miwols._typing import Array, Matrix
 
 # As in generalised_inverse(), a scaled direction with less information has none.
@@ -40,26 +42,26 @@ def levels_of(matrix: Matrix) -> Block | None:
     return max(levels, key=lambda block: len(block.columns), default=None)
 
 
-def inverse_cross(matrix: Matrix, weights: Array) -> Matrix:
+def inverse_cross(matrix: Matrix, weights: Array) -> ArrayOrWide:
     """Invert ``matrix.T @ diag(weights) @ matrix`` in the directions that it has."""
     if (arrowhead := Arrowhead.of(matrix)) is None:
         return generalised_inverse(cross(matrix, weights, matrix))
     return arrowhead.inverse(1, lambda *_: weights)
 
 
-def inverse_gram(matrix: Matrix) -> Matrix:
+def inverse_gram(matrix: Matrix) -> ArrayOrWide:
     """Do the same without weights."""
     if isinstance(matrix, Coded):
         return inverse_cross(matrix, np.ones(len(matrix)))
-    return generalised_inverse(matrix.T @ matrix)
+    return generalised_inverse(gram_of(matrix))
 
 
-def leverages(matrix: Matrix, inverse: Matrix) -> Array:
+def leverages(matrix: Matrix, inverse: ArrayOrWide) -> Array:
     """Give the diagonal of the hat matrix, from what inverse_gram() gave."""
     if not isinstance(inverse, Wide):
         return row_products(matrix, inverse, matrix)
     # No row has two levels, so only the diagonal of the sparse part counts.
-    out = matrix.entrywise(np.square) @ inverse.sparse.diagonal()
+    out = entrywise(np.square, matrix) @ inverse.sparse.diagonal()
     product = by_slices(matrix, inverse.left)
     for rows in row_blocks(len(matrix)):
         out[rows] += np.square(product(rows)).sum(axis=1)
@@ -93,7 +95,7 @@ class Arrowhead:
         positions = size - self.levels.table @ np.arange(size, 0, -1)
         return positions.astype(np.intp)[self.levels.codes]
 
-    def inverse(self, copies: int, weights: Callable[[int, int], Array]) -> Matrix:
+    def inverse(self, copies: int, weights: Callable[[int, int], Array]) -> ArrayOrWide:
         """Invert the matrix whose part j, k is the Gram matrix under its `weights`."""
         size, width = len(self.levels.columns), len(self.places)
         blocks, sides, corner = self._parts(copies, weights)

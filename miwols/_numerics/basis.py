@@ -7,7 +7,7 @@ import numpy as np
 
 from miwols._numerics.linalg import has_many_levels, hstack, take_rows
 from miwols._numerics.rank import decompose, transformed
-from miwols._numerics.wide import block, identity
+from miwols._numerics.wide import ArrayOrWide, block, identity
 from miwols._typing import Array, Matrix
 
 
@@ -24,12 +24,12 @@ class Basis:
 
     design: Matrix
     matrix: Matrix
-    transform: Matrix
+    transform: ArrayOrWide
     used: Array
     identified: Array
 
     @classmethod
-    def of_independent(cls, design: Matrix, conditioner: Matrix | None) -> "Basis":
+    def of_independent(cls, design: Matrix, conditioner: ArrayOrWide | None) -> "Basis":
         """Use columns known to be independent, as decompose() found them."""
         width = design.shape[1]
         matrix, transform = design, identity(width)

@@ -16,7 +16,14 @@ import scipy.sparse
 from miwols._limits import check_full
 from miwols._numerics import dense
 from miwols._numerics.dense import multiply
-from miwols._numerics.wide import Wide, dense_if_small, entries_at, full, sparse
+from miwols._numerics.wide import (
+    ArrayOrWide,
+    Wide,
+    dense_if_small,
+    entries_at,
+    full,
+    sparse,
+)
 from miwols._typing import Array, Matrix
 
 # From this many, it is quicker to look up a cell's row than each of its columns.
@@ -123,7 +130,7 @@ class Block:
             return False
         return self.codes is other.codes or np.array_equal(self.codes, other.codes)
 
-    def row_products(self, middle: Matrix, other: "Block") -> Array:
+    def row_products(self, middle: ArrayOrWide, other: "Block") -> Array:
         """Give the diagonal of ``self @ middle @ other.T``, unscaled."""
         if len(other.columns) > len(self.columns):
             return other.row_products(middle.T, self)
@@ -136,7 +143,7 @@ class Block:
         )
 
 
-def _row_products(left: Block, right: Block, middle: Matrix) -> Array:
+def _row_products(left: Block, right: Block, middle: ArrayOrWide) -> Array:
     """Multiply unscaled blocks. Two of levels need just one entry for each row."""
     if left.is_levels and right.is_levels:
         # Counted from 1, so that 0 is a row with no level.
@@ -157,7 +164,7 @@ class Coded:
     """A matrix whose columns lie in blocks, with an array's products and indexing."""
 
     blocks: Sequence[Block]
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
 
     ndim = 2
     # NumPy then leaves ``weights @ coded`` to the method below.
@@ -273,7 +280,7 @@ class Coded:
             )
         return total
 
-    def cross(self, weights: Any, other: "Coded") -> Matrix:
+    def cross(self, weights: Any, other: "Coded") -> ArrayOrWide:
         """Give ``self.T @ diag(weights) @ other``, where only levels meet sparsely."""
         mine, theirs = np.flatnonzero(~self.is_level), np.flatnonzero(~other.is_level)
         shape = self.shape[1], other.shape[1]
@@ -300,7 +307,7 @@ class Coded:
         right = np.vstack([theirs[:, None] == np.arange(shape[1]), flat])
         return dense_if_small(Wide(levels, left, right))
 
-    def row_products(self, middle: Matrix, other: "Coded") -> Array:
+    def row_products(self, middle: ArrayOrWide, other: "Coded") -> Array:
         """Give the diagonal of ``self @ middle @ other.T``."""
         out = np.zeros(len(self))
         for a, b in itertools.product(self.blocks, other.blocks):

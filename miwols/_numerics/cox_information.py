@@ -14,6 +14,7 @@ import numpy as np
 from miwols._numerics.linalg import cross, inverse, product
 from miwols._numerics.newton import ConvergenceError
 from miwols._numerics.risk_sets import Breslow
+from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array, Matrix
 
 # Each row gets this share of the mean curvature, which a level with no events lacks.
@@ -35,7 +36,7 @@ class SparseInformation:
         return curvature + _RIDGE * curvature.mean()
 
     @cached_property
-    def rough(self) -> Matrix:
+    def rough(self) -> ArrayOrWide:
         """The inverse, were the baseline hazard known."""
         rough = inverse(cross(self.design, self._curvature, self.design), np.inf)
         if rough is None:

@@ -31,7 +31,7 @@ def unless_ones(weights: Array) -> Any:
 
 def product(matrix: Array, coef: Array) -> Array:
     """Multiply, keeping each column of the result contiguous."""
-    if matrix.shape[1] == 1 and isinstance(coef, np.ndarray):  # BLAS is slow at this.
+    if matrix.shape[1] == 1:  # BLAS is slow at this.
         return np.multiply.outer(coef[0], matrix[:, 0]).T
     return (coef.T @ matrix.T).T
 

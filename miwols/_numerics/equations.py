@@ -27,7 +27,7 @@ from miwols._numerics.influence import (
 )
 from miwols._numerics.linalg import cross, hstack, inverse, slices
 from miwols._numerics.newton import ConvergenceError, Newton, Step
-from miwols._numerics.wide import block, identity
+from miwols._numerics.wide import ArrayOrWide, block, identity
 from miwols._typing import Array, Matrix
 
 # From the designs' linear predictors to the residual and an instrument for each.
@@ -50,7 +50,7 @@ class System:
     predictors: Sequence[Array]
     resid: Fitted
     instruments: Sequence[Fitted]
-    bread: Matrix
+    bread: ArrayOrWide
     variance: Array | None = None
 
     def __getitem__(self, position: int) -> "Predictor":
@@ -117,10 +117,10 @@ class Predictor:
         value = self.system.coefs[self.position]
         return Statistic(value, lambda: self.through(self.basis.transform.T))
 
-    def influence(self, slope: Array, matrix: Array) -> Influence:
+    def influence(self, slope: Array, matrix: Matrix) -> Influence:
         return self.through(cross(self.basis.matrix, slope, matrix))
 
-    def through(self, gradient: Array) -> Influence:
+    def through(self, gradient: ArrayOrWide) -> Influence:
         """Give the influence of estimates with this gradient in the basis."""
         place = identity(len(self.system.bread))[:, self.system.parts[self.position]]
         return self.system.influence @ (place @ gradient)
@@ -154,6 +154,7 @@ def solve(
         coefs, predictors, equations, bases, unless_ones(weights), is_linear, diagnose
     )
     solver.solve()
+    assert solver.bread is not None
     return System(
         kind, bases, weights, solver.coef, solver.eta, *solver.evaluated(), solver.bread
     )
@@ -168,7 +169,7 @@ class _EquationsNewton(Newton):
     weights: Any
     is_linear: bool
     diagnose: Callable[[], Any]
-    bread: Matrix = None
+    bread: ArrayOrWide | None = None
 
     def evaluated(self) -> tuple[Fitted, Sequence[Fitted]]:
         return self.equations(*(Fitted(e, {i: 1.0}) for i, e in enumerate(self.eta)))
@@ -198,14 +199,14 @@ class _EquationsNewton(Newton):
 
 
 def _bread(
-    matrices: Sequence[Array],
+    matrices: Sequence[Matrix],
     weights: Any,
     resid: Fitted,
     instruments: Sequence[Fitted],
     diagnose: Callable[[], Any],
     is_first: bool,
-) -> Matrix:
-    def part(u: Fitted, left: Matrix, position: int) -> Matrix:
+) -> ArrayOrWide:
+    def part(u: Fitted, left: Matrix, position: int) -> ArrayOrWide:
         slope = multiply(u.value, resid.slopes[position])
         if position in u.slopes:
             slope = slope + resid.value * u.slopes[position]

@@ -14,13 +14,13 @@ import numpy as np
 
 from miwols._numerics.dense import multiply
 from miwols._numerics.influence import Influence
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 
 
 class Source(Protocol):
     """Something estimated that gives each row a number, as a linear predictor does."""
 
-    def influence(self, slope: Array, matrix: Array) -> Influence:
+    def influence(self, slope: Array, matrix: Matrix) -> Influence:
         """Give its influence on the sum over rows of ``slope * number * matrix``."""
 
 
@@ -40,7 +40,7 @@ class Fitted:
             value, {k: multiply(derivative, s) for k, s in self.slopes.items()}
         )
 
-    def influence(self, weights: Array, matrix: Array) -> Influence:
+    def influence(self, weights: Array, matrix: Matrix) -> Influence:
         """Give the sources' influence on the sum of ``weights * value * matrix``."""
         parts = (
             k.influence(multiply(weights, s), matrix) for k, s in self.slopes.items()

@@ -11,6 +11,7 @@ from miwols._numerics.families import Bounded
 from miwols._numerics.linalg import cross, entrywise, gram_of, inverse, take_rows
 from miwols._numerics.newton import ConvergenceError, Newton, Step
 from miwols._numerics.rank import decompose, in_use
+from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array, Matrix
 
 # The rows looked at before deciding whether a shortcut is worth a full pass.
@@ -34,7 +35,7 @@ class Maximum:
     basis: Basis
     coef: Array
     eta: Array
-    covariance: Matrix
+    covariance: ArrayOrWide
     separated: Array
 
 
@@ -81,9 +82,8 @@ def _one_sided(matrix: Matrix, edge: Array) -> Array:
     """
     for rows in slice(_SCREEN), slice(None):
         signs, bounds = entrywise(np.sign, matrix[rows]), edge[rows]
-        if not (
-            is_one_sided := np.abs(bounds @ signs) == np.ones(len(bounds)) @ abs(signs)
-        ).any():
+        nonzero = np.ones(len(bounds)) @ entrywise(abs, signs)
+        if not (is_one_sided := np.abs(bounds @ signs) == nonzero).any():
             return np.zeros(len(edge), dtype=bool)
         matrix = matrix[:, is_one_sided]
     return in_use(matrix)
@@ -156,6 +156,7 @@ def _newton(
     """Climb to the maximum, or stop short on finding some separated rows."""
     solver = _GLMNewton(coef, eta, family, basis, y, weights, offset, last_step)
     solver.solve()
+    assert solver.covariance is not None
     return Maximum(basis, solver.coef, solver.eta, solver.covariance, solver.separated)
 
 
@@ -167,7 +168,7 @@ class _GLMNewton(Newton):
     weights: Array
     offset: Array
     last_step: float
-    covariance: Matrix = None
+    covariance: ArrayOrWide | None = None
 
     def __post_init__(self) -> None:
         self._edge, self._unit = self.family.edge(self.y), self.family.unit(self.y)

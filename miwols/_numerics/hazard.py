@@ -10,19 +10,21 @@ import numpy as np
 from miwols._errors import MIWOLSError
 from miwols._frequencies import ONCE, Frequencies
 from miwols._numerics.basis import Basis
+from miwols._numerics.coded import Coded
 from miwols._numerics.cox_information import SparseInformation
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Deferred, Influence, Kind, Residuals, Scores
 from miwols._numerics.linalg import (
     column_norms,
     cross,
+    entrywise,
     has_many_levels,
     product,
     take_rows,
 )
 from miwols._numerics.newton import ConvergenceError, Newton, Step
 from miwols._numerics.risk_sets import Breslow, Discrete, Slots
-from miwols._numerics.wide import Wide, identity
+from miwols._numerics.wide import Wide, full, identity
 from miwols._typing import Array, Matrix
 
 _MANY_ROWS = 32_768
@@ -142,10 +144,10 @@ class Hazard:
 
     def _start_of_levels(self) -> Array:
         """Put the levels with no endings at their limit, which Newton nears slowly."""
-        is_level = self.design.is_level
+        is_level = Coded.of(self.design).is_level
         coef = np.zeros(len(is_level))
         coef[is_level] = -_LIMIT * (
-            self.ends * 1.0 @ abs(self.design[:, is_level]) == 0
+            self.ends * 1.0 @ entrywise(abs, self.design[:, is_level]) == 0
         )
         return coef
 
@@ -237,7 +239,7 @@ class _CoxNewton(Newton):
             raise ConvergenceError
         hazard, risk = self.hazard, self.hazard.at(self.eta)
         design = hazard.design
-        information = cross(design, hazard.weights * risk.curvature, design)
+        information = full(cross(design, hazard.weights * risk.curvature, design))
         information -= cross(risk.means, risk.information, risk.means)
         if self._axes is None:
             self._axes = hazard.axes(information)
@@ -279,16 +281,17 @@ class _Before:
     slot: Array
     total: Array
 
-    def influence(self, slope: Array, matrix: Array) -> Influence:
+    def influence(self, slope: Array, matrix: Matrix) -> Influence:
         hazard = self.hazard
         if has_many_levels(matrix):
             return hazard.deferred(slope, matrix, self._exact, self._within)
         # Risk sets mix all the rows, so codes do not help.
-        by_rows = hazard._by_rows if matrix is hazard.design else np.asarray(matrix)
+        by_rows = np.asarray(hazard._by_rows if matrix is hazard.design else matrix)
         by_jump = hazard.slots.from_then(
             self.slot, slope * hazard.risk.relative, by_rows
         )
-        return hazard.through(by_jump, cross(hazard.design, slope * self.total, matrix))
+        by_coef = full(cross(hazard.design, slope * self.total, matrix))
+        return hazard.through(by_jump, by_coef)
 
     def _exact(self, slopes: Array) -> Influence:
         return self.influence(np.ones(len(slopes)), slopes)

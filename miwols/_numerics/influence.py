@@ -24,7 +24,7 @@ from miwols._numerics.linalg import (
     slices,
     take_rows,
 )
-from miwols._numerics.wide import Wide, block, full, identity
+from miwols._numerics.wide import ArrayOrWide, Wide, block, full, identity
 from miwols._typing import Array, Matrix
 
 Kind = Literal["outcome", "propensity", "average"]
@@ -54,7 +54,7 @@ class Residuals:
     kind: Kind
     values: Array
     x: Sequence[Scaled]
-    bread: Matrix
+    bread: ArrayOrWide
     w: Sequence[Scaled]
     variance: Array | None = None
 
@@ -120,7 +120,7 @@ class Deferred(Scores):
     exact: Callable[[Array], "Influence"]
     within: Callable[[Array, Matrix], "Influence"]
 
-    def times(self, loading: Matrix) -> "Influence":
+    def times(self, loading: ArrayOrWide) -> "Influence":
         if not isinstance(loading, Wide) or np.prod(self.matrix.shape) <= _FEW_CELLS:
             return self._of_few(loading)
         # What passes between levels is under one part in their number of any one's own.
@@ -128,7 +128,7 @@ class Deferred(Scores):
         axes, lengths = _independent_columns(loading.left)
         return own + self._of_few(axes) @ Wide.of_product(lengths, loading.right)
 
-    def _of_few(self, loading: Matrix) -> "Influence":
+    def _of_few(self, loading: ArrayOrWide) -> "Influence":
         slopes = product(self.matrix, loading)
         return self.exact(np.multiply(slopes, self.scale[:, None], order="C"))
 
@@ -147,7 +147,7 @@ def _independent_columns(matrix: Array) -> tuple[Array, Array]:
 class Influence:
     """A sum of scores, each times a matrix with one column per estimate."""
 
-    loadings: Mapping[Scores, Matrix] = field(default_factory=dict)
+    loadings: Mapping[Scores, ArrayOrWide] = field(default_factory=dict)
 
     @classmethod
     def of_mean(cls, kind: Kind, centred: Array, shares: Array) -> "Influence":
@@ -161,7 +161,7 @@ class Influence:
     def width(self) -> int:
         return int(next(iter(self.loadings.values())).shape[1])
 
-    def __matmul__(self, contrasts: Matrix) -> "Influence":
+    def __matmul__(self, contrasts: ArrayOrWide) -> "Influence":
         return Influence({s: load @ contrasts for s, load in self.loadings.items()})
 
     def __add__(self, other: "Influence") -> "Influence":
@@ -185,7 +185,7 @@ class Influence:
         return Influence({s: v for s, v in self.loadings.items() if keep(s.residuals)})
 
     def by_model(self) -> dict[Residuals, "Influence"]:
-        parts: dict[Residuals, dict[Scores, Array]] = {}
+        parts: dict[Residuals, dict[Scores, ArrayOrWide]] = {}
         for scores, loading in self.loadings.items():
             parts.setdefault(scores.residuals, {})[scores] = loading
         return {residuals: Influence(of_model) for residuals, of_model in parts.items()}
@@ -194,7 +194,9 @@ class Influence:
     def is_coded(self) -> bool:
         return any(isinstance(scores.matrix, Coded) for scores in self.loadings)
 
-    def factored(self, values: Callable[[Residuals], Array]) -> tuple[Matrix, Matrix]:
+    def factored(
+        self, values: Callable[[Residuals], Array]
+    ) -> tuple[Matrix, ArrayOrWide]:
         """Give the scores side by side, with these residuals, and their loading."""
         scores = [(s.scale * values(s.residuals), s.matrix) for s in self.loadings]
         return hstack(scores), block([[v] for v in self.loadings.values()])
@@ -214,7 +216,7 @@ class Influence:
             if isinstance(matrix, Coded) or (is_few and matrix.shape[1] > self.width):
                 after.append((by_slices(matrix, full(loading)), scale))
             else:
-                before.append((matrix, scale))
+                before.append((full(matrix), scale))
                 loadings.append(full(loading))
         parts = slices(map(len, loadings))
         joined = np.vstack([np.zeros((0, self.width)), *loadings])
@@ -270,7 +272,7 @@ class Statistic:
 
     value: Array
     influence: Callable[[], Influence]
-    source: "tuple[Statistic, Array] | None" = None
+    source: "tuple[Statistic, ArrayOrWide] | None" = None
 
     @classmethod
     def stack(cls, *parts: "Statistic") -> "Statistic":
@@ -290,7 +292,7 @@ class Statistic:
 
         return cls(value, influence)
 
-    def mapped(self, value: Array, gradient: Matrix) -> "Statistic":
+    def mapped(self, value: Array, gradient: ArrayOrWide) -> "Statistic":
         """Give functions of these estimates; `gradient` has a column for each."""
         source = (self, gradient) if len(self.value) < len(value) else None
         return Statistic(value, lambda: self.influence() @ gradient, source)

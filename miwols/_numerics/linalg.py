@@ -14,7 +14,7 @@ Only NumPy is used: SciPy ships its own BLAS, and their threads slow each other 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard, overload
 
 import numpy as np
 
@@ -22,7 +22,15 @@ from miwols._numerics import dense
 from miwols._numerics.coded import Coded
 from miwols._numerics.dense import multiply, row_blocks
 from miwols._numerics.level_blocks import LevelBlocks, linked_sets
-from miwols._numerics.wide import Wide, bordered, dense_if_small, full, is_wide, sparse
+from miwols._numerics.wide import (
+    ArrayOrWide,
+    Wide,
+    bordered,
+    dense_if_small,
+    full,
+    is_wide,
+    sparse,
+)
 from miwols._typing import Array, Matrix
 
 # A scaled Gram matrix is trusted down to this eigenvalue: it then keeps 10 digits.
@@ -37,10 +45,14 @@ def slices(widths: Iterable[int]) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
-def hstack(parts: Sequence[tuple[Any, Matrix]]) -> Matrix:
+@overload
+def hstack(parts: Sequence[tuple[Any, Array]]) -> Array: ...
+@overload
+def hstack(parts: Sequence[tuple[Any, Matrix]]) -> Array | Coded: ...
+def hstack(parts: Sequence[tuple[Any, Matrix]]) -> Array | Coded:
     """Give ``[diag(a) A, diag(b) B, ...]`` from the pairs, coded if any matrix is."""
     if not any(isinstance(matrix, Coded) for _, matrix in parts):
-        return np.vstack([multiply(matrix.T, scale) for scale, matrix in parts]).T
+        return np.vstack([multiply(full(each).T, scale) for scale, each in parts]).T
     places = slices(matrix.shape[1] for _, matrix in parts)
     blocks = [
         replace(
@@ -52,21 +64,36 @@ def hstack(parts: Sequence[tuple[Any, Matrix]]) -> Matrix:
     return Coded(blocks, (len(parts[0][1]), places[-1].stop))
 
 
-def cross(left: Matrix, weights: Any, right: Matrix) -> Matrix:
+@overload
+def cross(left: Array, weights: Any, right: Matrix) -> Array: ...
+@overload
+def cross(left: Matrix, weights: Any, right: Array) -> Array: ...
+@overload
+def cross(left: Matrix, weights: Any, right: Matrix) -> ArrayOrWide: ...
+def cross(left: Matrix, weights: Any, right: Matrix) -> ArrayOrWide:
     """Compute ``left.T @ diag(weights) @ right`` without a full-size copy."""
     if isinstance(left, Coded) or isinstance(right, Coded):
         return Coded.of(left).cross(weights, Coded.of(right))
-    return dense.cross(left, weights, right)
+    return dense.cross(full(left), weights, full(right))
 
 
-def gram_of(matrix: Matrix) -> Matrix:
+@overload
+def gram_of(matrix: Array) -> Array: ...
+@overload
+def gram_of(matrix: Matrix) -> ArrayOrWide: ...
+def gram_of(matrix: Matrix) -> ArrayOrWide:
     """Give the sums of squares and cross-products, ``matrix.T @ matrix``."""
-    if isinstance(matrix, Coded):
-        return matrix.cross(1.0, matrix)
-    return matrix.T @ matrix
+    if isinstance(matrix, (np.ndarray, Wide)):
+        return matrix.T @ matrix
+    coded = Coded.of(matrix)
+    return coded.cross(1.0, coded)
 
 
-def totals(groups: Array, size: int, matrix: Matrix) -> Matrix:
+@overload
+def totals(groups: Array, size: int, matrix: Array) -> Array: ...
+@overload
+def totals(groups: Array, size: int, matrix: Matrix) -> ArrayOrWide: ...
+def totals(groups: Array, size: int, matrix: Matrix) -> ArrayOrWide:
     """Add up the rows of each numbered group."""
     if isinstance(matrix, Coded):
         return Coded.of_groups(groups, size).cross(1.0, matrix)
@@ -74,16 +101,18 @@ def totals(groups: Array, size: int, matrix: Matrix) -> Matrix:
     return (Wide.of(members) if isinstance(matrix, Wide) else members) @ matrix
 
 
-def product(matrix: Matrix, coef: Matrix) -> Array:
+def product(matrix: Matrix, coef: ArrayOrWide) -> Array:
     """Give ``matrix @ coef``, keeping each column of an array's result contiguous."""
-    return matrix @ coef if isinstance(matrix, Coded) else dense.product(matrix, coef)
+    if isinstance(matrix, np.ndarray) and isinstance(coef, np.ndarray):
+        return dense.product(matrix, coef)
+    return matrix @ coef
 
 
-def by_slices(matrix: Matrix, coef: Array) -> Callable[[slice], Array]:
+def by_slices(matrix: Matrix, coef: ArrayOrWide) -> Callable[[slice], Array]:
     """Give a function that computes ``matrix[rows] @ coef`` for a slice of rows."""
     if isinstance(matrix, Coded):
         return matrix.times(coef)
-    return lambda rows: dense.product(matrix[rows], coef)
+    return lambda rows: product(matrix[rows], coef)
 
 
 def entrywise(function: Callable[[Any], Any], matrix: Matrix) -> Matrix:
@@ -91,7 +120,7 @@ def entrywise(function: Callable[[Any], Any], matrix: Matrix) -> Matrix:
     return matrix.entrywise(function) if isinstance(matrix, Coded) else function(matrix)
 
 
-def row_products(left: Matrix, middle: Matrix, right: Matrix) -> Array:
+def row_products(left: Matrix, middle: ArrayOrWide, right: Matrix) -> Array:
     """Compute the diagonal of ``left @ middle @ right.T``, as for leverages."""
     if right.shape[1] > left.shape[1]:
         return row_products(right, middle.T, left)
@@ -100,11 +129,12 @@ def row_products(left: Matrix, middle: Matrix, right: Matrix) -> Array:
     diagonal = np.empty(len(left))
     left_times_middle = by_slices(left, dense_if_small(middle))
     for rows in row_blocks(len(left)):
-        diagonal[rows] = np.einsum("ji,ji->i", left_times_middle(rows).T, right[rows].T)
+        first, second = left_times_middle(rows), full(right[rows])
+        diagonal[rows] = np.einsum("ji,ji->i", first.T, second.T)
     return diagonal
 
 
-def has_many_levels(matrix: Matrix) -> bool:
+def has_many_levels(matrix: Matrix) -> TypeGuard[Coded]:
     """Tell whether a design has a factor that is too large to write out."""
     return isinstance(matrix, Coded) and is_wide(int(matrix.is_level.sum()))
 
@@ -124,9 +154,15 @@ def column_norms(matrix: Matrix) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
+@overload
+def take_rows(matrix: Array, rows: Array) -> Array: ...
+@overload
+def take_rows(matrix: Matrix, rows: Array) -> Matrix: ...
 def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     """Select rows by position, keeping each column contiguous."""
-    return matrix[rows] if isinstance(matrix, Coded) else dense.take_rows(matrix, rows)
+    if isinstance(matrix, np.ndarray):
+        return dense.take_rows(matrix, rows)
+    return matrix[rows]
 
 
 class _Partition(NamedTuple):
@@ -137,7 +173,7 @@ class _Partition(NamedTuple):
     blocks: LevelBlocks | None
 
 
-def _partition(matrix: Matrix) -> _Partition | None:
+def _partition(matrix: ArrayOrWide) -> _Partition | None:
     """Partition a wide matrix, if its levels' part is diagonal or has small blocks."""
     if not isinstance(matrix, Wide) or (positions := bordered(matrix)) is None:
         return None
@@ -148,7 +184,7 @@ def _partition(matrix: Matrix) -> _Partition | None:
     return None if blocks is None else _Partition(levels, border, blocks)
 
 
-def inverse(matrix: Matrix, max_condition: float = 1e14) -> Matrix | None:
+def inverse(matrix: ArrayOrWide, max_condition: float = 1e14) -> ArrayOrWide | None:
     """
     Invert after scaling to a unit diagonal; None if nearly singular.
 
@@ -211,18 +247,18 @@ class _Spectrum(NamedTuple):
         return unscaled / self.eigenvalues @ unscaled.T
 
 
-def generalised_inverse(gram: Matrix) -> Array:
+def generalised_inverse(gram: ArrayOrWide) -> Array:
     """Find G with ``gram @ G @ gram = gram``, whatever the units of the columns."""
     return _Spectrum.of(np.asarray(gram), gram.diagonal(), 1e-12).inverse()
 
 
-def best_inverse(gram: Matrix) -> Matrix:
+def best_inverse(gram: ArrayOrWide) -> ArrayOrWide:
     """Give a Gram matrix's inverse, or a generalised one if it is singular."""
     ordinary = inverse(gram)
     return generalised_inverse(gram) if ordinary is None else ordinary
 
 
-def is_safe(gram: Matrix) -> bool:
+def is_safe(gram: ArrayOrWide) -> bool:
     """
     Tell whether a Gram matrix can be factored with little loss of precision.
 
@@ -274,7 +310,7 @@ def gram_root(blocks: Callable[[], Iterable[Array]], width: int) -> Array:
     return np.linalg.cholesky(gram).T if is_safe(gram) else qr_root(blocks(), width)
 
 
-def root_from_gram(gram: Matrix) -> Matrix:
+def root_from_gram(gram: ArrayOrWide) -> ArrayOrWide:
     """
     Find R with ``R.T @ R = gram``, which is 0 along what is only rounding error.
 

@@ -22,7 +22,7 @@ from miwols._numerics.linalg import (
     take_rows,
 )
 from miwols._numerics.newton import Newton, Step
-from miwols._numerics.wide import Wide
+from miwols._numerics.wide import ArrayOrWide, Wide, full
 from miwols._typing import Array, Matrix
 
 _MANY_ROWS = 16_384
@@ -33,7 +33,7 @@ class Limit:
     """The maximum. A cell that is not `possible` has the probability 0."""
 
     p: Array
-    covariance: Matrix
+    covariance: ArrayOrWide
     possible: Array
 
 
@@ -54,12 +54,12 @@ class Likelihood:
         return Arrowhead.of(self.matrix)
 
     @cached_property
-    def _inverse_gram(self) -> Matrix:
+    def _inverse_gram(self) -> ArrayOrWide:
         if self._arrowhead is None:
             return inverse_gram(self.matrix)
         return self._arrowhead.inverse(1, lambda *_: np.ones(len(self.weights)))
 
-    def covariance(self, p: Array) -> Matrix:
+    def covariance(self, p: Array) -> ArrayOrWide:
         """Invert the information, in the directions that it has."""
         x, others = self.matrix, p[1:]
 
@@ -78,8 +78,8 @@ class Likelihood:
         return generalised_inverse(out)
 
     def climb(
-        self, tolerance: float, start: tuple[Array, Matrix] | None = None
-    ) -> tuple[Array, Matrix]:
+        self, tolerance: float, start: tuple[Array, ArrayOrWide] | None = None
+    ) -> tuple[Array, ArrayOrWide]:
         """
         Give the coefficients, and roughly their covariance, which can be a `start`.
 
@@ -153,7 +153,7 @@ class Likelihood:
         gaps = np.abs(moves - (moves * self.y).sum(axis=0))
         return cells & (gaps > 1e-6 / np.sqrt(len(self.weights)))
 
-    def _start(self) -> tuple[Array, Matrix]:
+    def _start(self) -> tuple[Array, ArrayOrWide]:
         """Start from the levels' shares, or a large fit from every eighth row."""
         x, shares = self.matrix, np.maximum(self.y @ self.weights, 1e-3)
         constant = self._inverse_gram @ (np.ones(len(x)) @ x)
@@ -169,13 +169,13 @@ class Likelihood:
         # The small fit may have missed a rare level, or separated one.
         is_whole = np.linalg.matrix_rank(covariance, hermitian=True) == len(covariance)
         is_near = is_whole and np.abs(_linear(x, coef)).max() < 8
-        return (coef, covariance / 8) if is_near else cold
+        return (coef, full(covariance) / 8) if is_near else cold
 
 
 @dataclass(eq=False)
 class _MultinomialNewton(Newton):
     likelihood: Likelihood
-    covariance: Matrix
+    covariance: ArrayOrWide
     tolerance: float
     # The last step's gain, and the coefficients and the score that it started from.
     _gain: float = np.inf
@@ -210,7 +210,7 @@ class _MultinomialNewton(Newton):
         return -float((data.y * np.log(p)).sum(axis=0) @ data.weights)
 
 
-def _updated(covariance: Matrix, step: Array, fall: Array) -> Matrix:
+def _updated(covariance: ArrayOrWide, step: Array, fall: Array) -> ArrayOrWide:
     """Mend an inverse information by BFGS, from the score's `fall` over a step."""
     if not (curvature := step @ fall) > 0:
         return covariance

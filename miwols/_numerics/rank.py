@@ -30,7 +30,7 @@ from miwols._numerics.linalg import (
     product,
     qr_root,
 )
-from miwols._numerics.wide import Wide, full, identity, sparse
+from miwols._numerics.wide import ArrayOrWide, Wide, full, identity, sparse
 from miwols._typing import Array, Matrix
 
 # A column is aliased if its residual has this share of its norm, or less.
@@ -64,7 +64,7 @@ class Decomposition:
     kept: Array
     omitted: Array
     aliases: Array
-    conditioner: Matrix | None
+    conditioner: ArrayOrWide | None
 
     @property
     def width(self) -> int:
@@ -83,7 +83,7 @@ class Decomposition:
         return np.asarray(self.aliases.any(axis=0))
 
     @property
-    def null_space(self) -> Matrix:
+    def null_space(self) -> ArrayOrWide:
         """Give N with ``matrix @ N = 0``: each omitted column minus its aliases."""
         unit, is_aliased = identity(self.width), self._is_aliased
         combinations = (
@@ -93,7 +93,7 @@ class Decomposition:
         )
         return unit[:, self.omitted] - combinations
 
-    def along_null(self, design: Matrix) -> Matrix:
+    def along_null(self, design: Matrix) -> Array | Coded:
         """
         Give ``design @ null_space``, with 0 where only rounding error is left.
 
@@ -159,7 +159,7 @@ def decompose(
     return Decomposition(kept, omitted, aliases, conditioner)
 
 
-def _conditioner(centring: Array, root: Array, is_level: Array) -> Matrix:
+def _conditioner(centring: Array, root: Array, is_level: Array) -> ArrayOrWide:
     """Turn the border into the orthonormal ``X @ centring @ inv(R)``; keep levels."""
     unit = identity(len(is_level))
     conditioner = np.linalg.solve(root.T, centring.T).T @ unit[~is_level]
@@ -169,7 +169,7 @@ def _conditioner(centring: Array, root: Array, is_level: Array) -> Matrix:
 
 
 def _regress_on_levels(
-    matrix: Matrix, gram: Matrix, kept: Array
+    matrix: Matrix, gram: ArrayOrWide, kept: Array
 ) -> tuple[Array, Array]:
     """
     Mark some independent levels D, and regress the other kept columns B on them.
@@ -200,7 +200,7 @@ def _regress_on_levels(
 
 
 def _root_from_eigenvalues(
-    matrix: Matrix, gram: Matrix, columns: Array
+    matrix: Matrix, gram: ArrayOrWide, columns: Array
 ) -> Array | None:
     """
     Give ``R = sqrt(L) V'`` from ``X'X = V L V'``, which spares a tall X its QR.
@@ -312,7 +312,7 @@ def _echelon_pivots(
     return pivots
 
 
-def transformed(design: Matrix, transform: Matrix) -> Matrix:
+def transformed(design: Matrix, transform: ArrayOrWide) -> Matrix:
     """Give ``design @ transform``, in which a column that is only moved stays coded."""
     if not isinstance(design, Coded):
         return product(design, transform)
@@ -334,7 +334,7 @@ def transformed(design: Matrix, transform: Matrix) -> Matrix:
     return _interleaved(design[:, picked], combined, is_second=~is_moved)
 
 
-def _interleaved(first: Matrix, second: Matrix, is_second: Array) -> Matrix:
+def _interleaved(first: Matrix, second: Matrix, is_second: Array) -> Array | Coded:
     """Merge two matrices' columns, with the second's at the places marked."""
     places = np.argsort(is_second, kind="stable")
     return hstack([(1.0, first), (1.0, second)])[:, np.argsort(places)]

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from miwols._numerics.linalg import slices
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 
 _TINY = 1e-300
 
@@ -93,7 +93,7 @@ class Breslow:
 
     slots: Slots
     weights: Array
-    x: Array
+    x: Matrix
     eta: Array
 
     @cached_property
@@ -160,7 +160,7 @@ class Breslow:
     @cached_property
     def means(self) -> Array:
         """The terms' mean in each risk set."""
-        return self.means_of(self.x)
+        return self.means_of(np.asarray(self.x))
 
     def means_of(self, x: Array) -> Array:
         slots = self.slots

@@ -100,6 +100,7 @@ def _outwards(margins: Matrix) -> Array:
     if isinstance(margins, Coded):
         least = Basis.of(margins)
         bread = inverse(gram_of(least.matrix))
+        assert bread is not None  # A basis is well conditioned.
         direction = least.transform @ (bread @ (ones @ least.matrix))
     else:
         direction = np.linalg.lstsq(margins, ones, rcond=None)[0]

@@ -8,7 +8,7 @@ Whatever is narrow is a plain array, so small fits never meet this class.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -29,7 +29,7 @@ def is_large(width: int) -> bool:
     return width > _LARGE
 
 
-def sparse(values: Any, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+def sparse(values: Any, rows: Array, columns: Array, shape: tuple[int, ...]) -> Any:
     """Give a sparse matrix, adding up the values that share a place."""
     entries = np.broadcast_to(values, len(rows)), (rows, columns)
     return scipy.sparse.csr_array(entries, shape)
@@ -89,23 +89,23 @@ class Wide:
     def __mul__(self, number: float) -> "Wide":
         return Wide(self.sparse * number, self.left, self.right * number)
 
-    def __add__(self, other: Matrix) -> Matrix:
+    def __add__(self, other: "ArrayOrWide") -> "ArrayOrWide":
         if not isinstance(other, Wide):
             return self if np.ndim(other) == 0 and not other else self.toarray() + other
         sides = (self.left, self.right), (other.left, other.right)
         return _joined(self.sparse + other.sparse, sides)
 
-    def __sub__(self, other: Matrix) -> Matrix:
+    def __sub__(self, other: "ArrayOrWide") -> "ArrayOrWide":
         return self + other * -1.0
 
-    def __rsub__(self, other: Matrix) -> Matrix:
+    def __rsub__(self, other: "ArrayOrWide") -> "ArrayOrWide":
         return self * -1.0 + other
 
-    def __matmul__(self, other: Matrix) -> Matrix:
+    def __matmul__(self, other: Matrix) -> Any:
         if not isinstance(other, Wide):
             shape = len(self), other.shape[-1]
             if other.ndim == 2 and is_wide(*shape) and 2 * len(other) < min(shape):
-                return Wide.of_product(self.toarray(), other)
+                return Wide.of_product(self.toarray(), np.asarray(other))
             return self.sparse @ other + self.left @ (self.right @ other)
         if not is_wide(*other.shape):
             return self @ other.toarray()
@@ -114,13 +114,17 @@ class Wide:
         sides = (self @ other.left, other.right), (self.left, self.right @ other.sparse)
         return _joined(self.sparse @ other.sparse, sides)
 
-    def __rmatmul__(self, other: Array) -> Matrix:
+    def __rmatmul__(self, other: Array) -> Any:
         return (self.T @ other.T).T
 
     __radd__, __rmul__ = __add__, __mul__
 
 
-def _joined(entries: Any, sides: Sequence[tuple[Array, Array]]) -> Matrix:
+# A matrix with all of an array's algebra, as a Gram matrix, an inverse or a loading is.
+ArrayOrWide: TypeAlias = Array | Wide
+
+
+def _joined(entries: Any, sides: Sequence[tuple[Array, Array]]) -> ArrayOrWide:
     """Add some products to a sparse matrix, without their terms that are 0."""
     lefts, rights = [], []
     for left, right in sides:
@@ -130,7 +134,7 @@ def _joined(entries: Any, sides: Sequence[tuple[Array, Array]]) -> Matrix:
     return dense_if_small(Wide(entries, np.hstack(lefts), np.vstack(rights)))
 
 
-def dense_if_small(matrix: Matrix) -> Matrix:
+def dense_if_small(matrix: ArrayOrWide) -> ArrayOrWide:
     """Give an array, unless the matrix is wide and much smaller in its parts."""
     if isinstance(matrix, Wide) and not (
         is_wide(*matrix.shape) and 2 * len(matrix.right) < min(matrix.shape)
@@ -141,10 +145,10 @@ def dense_if_small(matrix: Matrix) -> Matrix:
 
 def full(matrix: Matrix) -> Array:
     """Give an array, however many columns it has."""
-    return matrix.toarray() if isinstance(matrix, Wide) else matrix
+    return matrix.toarray() if isinstance(matrix, Wide) else np.asarray(matrix)
 
 
-def identity(size: int) -> Matrix:
+def identity(size: int) -> ArrayOrWide:
     return diagonal(np.ones(size)) if is_wide(size) else np.eye(size)
 
 
@@ -153,7 +157,7 @@ def diagonal(values: Array) -> Wide:
     return Wide.of(sparse(values, each, each, (len(each), len(each))))
 
 
-def block(parts: Sequence[Sequence[Matrix]]) -> Matrix:
+def block(parts: Sequence[Sequence[ArrayOrWide]]) -> ArrayOrWide:
     """Join rows of matrices into one."""
     if not any(isinstance(part, Wide) for row in parts for part in row):
         return np.concatenate([np.concatenate(row, axis=1) for row in parts])
@@ -175,7 +179,7 @@ def block(parts: Sequence[Sequence[Matrix]]) -> Matrix:
     return _joined(sparse(values, rows, columns, (down[-1], across[-1])), sides)
 
 
-def as_wide(matrix: Matrix) -> Wide:
+def as_wide(matrix: ArrayOrWide) -> Wide:
     """Write an array as a product through its shorter side."""
     if isinstance(matrix, Wide):
         return matrix
@@ -194,7 +198,7 @@ def bordered(matrix: Wide) -> tuple[Array, Array] | None:
     return np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
 
 
-def trace_of_product(first: Matrix, second: Matrix) -> float:
+def trace_of_product(first: ArrayOrWide, second: ArrayOrWide) -> float:
     if not (isinstance(first, Wide) and isinstance(second, Wide)):
         return float(np.einsum("ij,ji->", full(first), full(second)))
     shared = first.sparse.multiply(second.sparse.T).sum()
@@ -202,7 +206,7 @@ def trace_of_product(first: Matrix, second: Matrix) -> float:
     return float(shared + np.vdot(first.right.T, full(second @ first.left)))
 
 
-def entries_at(matrix: Matrix, rows: Array, columns: Array) -> Array:
+def entries_at(matrix: ArrayOrWide, rows: Array, columns: Array) -> Array:
     """Give the entry at each pair of positions."""
     if not isinstance(matrix, Wide):
         return matrix[rows, columns]

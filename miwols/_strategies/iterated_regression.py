@@ -31,6 +31,7 @@ from miwols._numerics.influence import (
 from miwols._numerics.linalg import best_inverse, cross, take_rows
 from miwols._numerics.newton import ConvergenceError
 from miwols._numerics.separation import fit_to_limit
+from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array, Matrix
 from miwols._working_models.treatment_model import ArmModel
 from miwols._working_models.two_arms import Logistic
@@ -286,7 +287,7 @@ def _onwards(path: Sequence[Step], terms: list[Array]) -> list[Array]:
     return terms
 
 
-def _bread(matrix: Matrix, weights: Array) -> Matrix:
+def _bread(matrix: Matrix, weights: Array) -> ArrayOrWide:
     """Invert the information, which near a limit may lack some directions."""
     return best_inverse(cross(matrix, weights, matrix))
 

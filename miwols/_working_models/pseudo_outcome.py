@@ -66,7 +66,7 @@ class PseudoOutcome:
         """Y* at the only horizon, for use in estimating equations."""
         return Fitted(self.values[0], {self: 1.0})
 
-    def influence(self, slope: Array, matrix: Array) -> Influence:
+    def influence(self, slope: Array, matrix: Matrix) -> Influence:
         if has_many_levels(matrix):
             return self.event.deferred(slope, matrix, self._exact, self._within)
         return self._exact(np.multiply(slope[:, None], np.asarray(matrix), order="C"))

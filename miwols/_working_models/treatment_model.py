@@ -14,7 +14,7 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.influence import Influence
 from miwols._numerics.linalg import cross
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 
 Rebase = Callable[[Basis], Basis]
 
@@ -251,5 +251,5 @@ class _Mean:
         direct = Influence.of_mean("propensity", self.values.value - self.value, shares)
         return direct + self.values.influence(shares, np.ones((len(shares), 1)))
 
-    def influence(self, slope: Array, matrix: Array) -> Influence:
+    def influence(self, slope: Array, matrix: Matrix) -> Influence:
         return self._influence @ (slope @ matrix)[None]
