@@ -146,7 +146,7 @@ class Estimate:
     def df(self) -> Array | None:
         return self.own_df()
 
-    def own_df(self, rows: Array | None = None) -> Array | None:
+    def own_df(self, rows: ArrayOrWide | None = None) -> Array | None:
         """Give what `df_of` says of these estimates, or of some contrasts of them."""
         if self.degrees is not None or self.df_of is None:
             return self.degrees
