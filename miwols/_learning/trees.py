@@ -1,8 +1,8 @@
 """
 Small regression trees on columns that are already binned, grown best leaf first.
 
-They are the trees that scikit-learn grows, singly or for boosting. It would sort or bin
-the columns again for each of the default learner's many fits.
+Their nodes are the steps beside the default learner's splines. They are the trees that
+scikit-learn grows, but it would sort the columns again for each of the many fits.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ import numpy as np
 from miwols._typing import Array
 
 FEWEST_IN_LEAF = 20
+# The rows of a node's running sums. Without weights, the first two are the same row.
+_COUNT, _WEIGHT, _TOTAL = 0, -2, -1
 
 
 class Bins:
@@ -43,22 +45,15 @@ class Node(NamedTuple):
 
     rows: Array
     running: Array
-    gain: float = 0.0
-    bin: int = 0
+    gain: float
+    bin: int
 
 
 class Trees:
-    """
-    Trees that are fitted to the `inside` rows, and that every row goes through.
+    """Trees that are fitted to the `inside` rows, and that every row goes through."""
 
-    `penalty` is added to each leaf's weight, which shrinks its value.
-    """
-
-    def __init__(
-        self, bins: Bins, inside: Array, weights: Array, penalty: float = 0.0
-    ) -> None:
+    def __init__(self, bins: Bins, inside: Array, weights: Array) -> None:
         self._bins, self._inside = bins, inside
-        self._penalty = max(penalty, 1e-100)  # An empty side then gains 0.
         self._is_inside = np.zeros(len(bins.by_row), dtype=bool)
         self._is_inside[inside] = True
         self._weights = weights
@@ -68,65 +63,48 @@ class Trees:
 
     def nodes(self, y: Array, leaves: int) -> Array:
         """Give a column for each node but the root, which marks the rows in it."""
-        nodes, _ = self._grown(y, leaves, is_boosted=False)
-        return np.reshape([n.rows for n in nodes], (-1, len(self._is_inside))).T
-
-    def step(self, y: Array, leaves: int) -> Array:
-        """Give every row the value of its leaf, for a round of boosting."""
-        fitted = np.zeros(len(self._is_inside))
-        for leaf in self._grown(y, leaves, is_boosted=True)[1]:
-            weight, total = leaf.running[-2:, -1]
-            fitted[leaf.rows] = total / (weight + self._penalty)
-        return fitted
-
-    def _grown(
-        self, y: Array, most: int, is_boosted: bool
-    ) -> tuple[list[Node], list[Node]]:
-        """Give the nodes below the root, and the leaves."""
         bins, weighted = self._bins, _rounded(self._weights * y)
         everyone = np.ones(len(self._is_inside), dtype=bool)
         running = np.vstack([self._root_sizes, bins.running(self._inside, [weighted])])
-        [root] = self._judged([everyone], running[None], is_boosted)
-        nodes, leaves = list[Node](), [root]
-        while len(leaves) < most:
-            best = max(range(len(leaves)), key=lambda i: leaves[i].gain)
-            if not leaves[best].gain > 0:
+        unsplit, columns = _best_splits([everyone], running[None]), list[Array]()
+        while len(unsplit) < leaves:
+            best = max(range(len(unsplit)), key=lambda i: unsplit[i].gain)
+            if not unsplit[best].gain > 0:
                 break
-            node = leaves.pop(best)
+            node = unsplit.pop(best)
             # The cut lies midway to the next bin that has a row.
-            counts = (root if is_boosted else node).running[0, node.bin :]
+            counts = node.running[_COUNT, node.bin :]
             cut = node.bin + int((counts > counts[0]).argmax()) // 2
             is_left = bins.by_column[bins.column[node.bin]] <= cut
             sides = [node.rows & is_left, node.rows & ~is_left]
-            left, whole = node.running[:, node.bin, None], node.running[:, -1:]
-            if len(leaves) + 2 == most:  # These will not be split, so totals will do.
-                children = [Node(sides[0], left), Node(sides[1], whole - left)]
-            else:
-                if 2 * left[0, 0] > whole[0, 0]:
-                    sides.reverse()
-                rows = (sides[0] & self._is_inside).nonzero()[0]
-                fewer = bins.running(rows, [*self._sizes, weighted])
-                children = self._judged(sides, np.array([fewer, node.running - fewer]))
-            nodes += children
-            leaves += children
-        return nodes, leaves
+            if len(unsplit) + 2 == leaves:
+                columns += sides
+                break
+            # Only the smaller side is added up. The other has what is left.
+            if 2 * counts[0] > counts[-1]:
+                sides.reverse()
+            rows = (sides[0] & self._is_inside).nonzero()[0]
+            smaller = bins.running(rows, [*self._sizes, weighted])
+            unsplit += _best_splits(sides, np.array([smaller, node.running - smaller]))
+            columns += sides
+        return np.reshape(columns, (-1, len(everyone))).T
 
-    def _judged(
-        self, rows: list[Array], running: Array, always_splits: bool = False
-    ) -> list[Node]:
-        """Find the best split of each of some nodes."""
-        beyond = running[..., -1:] - running
-        gains, further = (
-            np.square(side[:, -1]) / (side[:, -2] + self._penalty)
-            for side in (running, beyond)
-        )
-        unsplit = [0.0] * len(rows) if always_splits else gains[:, -1].tolist()
-        gains += further
-        gains[np.minimum(running[:, 0], beyond[:, 0]) < FEWEST_IN_LEAF] = -np.inf
-        return [
-            Node(rows[i], running[i], gains[i, at] - unsplit[i], at)
-            for i, at in enumerate(gains.argmax(axis=1).tolist())
-        ]
+
+def _best_splits(rows: list[Array], running: Array) -> list[Node]:
+    """Find each node's split with the largest ``sum(w y)**2 / sum(w)`` on its sides."""
+    beyond = running[..., -1:] - running
+    # The tiny weight makes an empty side gain 0.
+    gains, further = (
+        np.square(side[:, _TOTAL]) / (side[:, _WEIGHT] + 1e-100)
+        for side in (running, beyond)
+    )
+    unsplit = gains[:, -1].tolist()
+    gains += further
+    gains[np.minimum(running[:, _COUNT], beyond[:, _COUNT]) < FEWEST_IN_LEAF] = -np.inf
+    return [
+        Node(rows[i], running[i], gains[i, at] - unsplit[i], at)
+        for i, at in enumerate(gains.argmax(axis=1).tolist())
+    ]
 
 
 def _rounded(values: Array) -> Array:

@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import miwols
-from miwols._learning.boosting import boosted, compiled_boosted
+from miwols._learning.boosting import boosted
 from miwols._learning.default_learner import Rows, stacked
 from miwols._learning.losses import losses_of
 from miwols._learning.residual_regressions import Layers
@@ -64,9 +64,26 @@ def test_trees_are_scikit_learns(sample):
     path = tree.fit(x[INSIDE], y[INSIDE], weights[INSIDE]).decision_path(x).toarray()
     nodes = Trees(Bins(x), INSIDE, weights).nodes(y, leaves=4)
     assert sorted(nodes.T.tolist()) == sorted(path.T[1:].tolist())
-    rest = y, weights, INSIDE, OUTSIDE
-    # scikit-learn's gradients have single precision.
-    assert_allclose(boosted(Bins(x), *rest), compiled_boosted(x, *rest, 0), atol=1e-6)
+
+
+def test_boosting_learns_from_the_inside_rows_by_their_weights():
+    x = np.arange(700)[:, None] % 2
+    is_heavy = np.arange(600) % 4 < 2
+    y, weights = x[:600, 0] * is_heavy * 1.0, np.where(is_heavy, 3.0, 1.0)
+    # The held-out rows ask for more, so they never stop it early.
+    y[OUTSIDE] = 2 * x[OUTSIDE, 0]
+    fitted = boosted(x, y, weights, INSIDE, OUTSIDE, seed=0)
+    assert_allclose(fitted, 0.75 * x[:, 0], atol=1e-4)
+
+
+def test_boosting_stops_when_the_outside_rows_gain_nothing():
+    x = np.arange(600)[:, None] % 2
+    y = 2.0 * x[:, 0] - 1
+    y[OUTSIDE] *= -1
+    fitted = boosted(x, y, np.ones(600), INSIDE, OUTSIDE, seed=0)
+    # Each of 8 rounds takes 15% of what is left, shrunk by the leaf's penalty.
+    share = 1 - (1 - 0.15 * 200 / 201) ** 8
+    assert_allclose(fitted[INSIDE], share * y[INSIDE], rtol=1e-6)
 
 
 def test_the_kernels_features_are_nystroems():
