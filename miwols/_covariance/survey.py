@@ -16,8 +16,8 @@ from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, check_option, count, listing
 from miwols._frequencies import Frequencies
 from miwols._numerics.linalg import totals
-from miwols._numerics.wide import diagonal, identity
-from miwols._typing import Array, Matrix
+from miwols._numerics.wide import ArrayOrWide, diagonal, identity
+from miwols._typing import Array
 
 _SINGLE_UNIT = "raise", "center", "certainty"
 
@@ -132,7 +132,7 @@ class Survey(Clustered):
     def cure(self) -> Phrase:
         return phrase("widen-domain")
 
-    def _centred(self, sums: Matrix) -> Matrix:
+    def _centred(self, sums: ArrayOrWide) -> ArrayOrWide:
         sizes = np.bincount(self.strata, self.copies)
         # With "center", a single unit is compared with the mean of all, which is 0.
         shares = ((sizes > 1) | (self.single_unit != "center")) / sizes

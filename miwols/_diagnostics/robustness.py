@@ -24,7 +24,7 @@ from miwols._inference.answer import Answer
 from miwols._inference.fit import Fit
 from miwols._numerics.basis import Basis
 from miwols._numerics.linalg import best_inverse, gram_of, hstack
-from miwols._study.outcome import Time
+from miwols._study.refusals import refusal
 from miwols._typing import Array, Matrix
 
 
@@ -87,18 +87,8 @@ def _equal_strength(f: float) -> float:
 
 def robustness_refusal(fit: Fit) -> str | None:
     """Say why a fit has no robustness values, and what it has instead."""
-    spec, outcome = fit.spec, fit.spec.outcome
-    if outcome.family.reports_means or outcome.is_cumulative_risk:
-        return "it is for a linear outcome. For a risk or a rate, use evalue()"
-    if spec.learned is not None:
-        return "it needs the formulas' regression. Fit again without learners"
-    if isinstance(outcome, Time):
-        return "it is not for censored times. Use evalue(scale='hazard_ratio')"
-    if len(spec.treatment.labels) > len(spec.treatment.main_contrasts):
-        return "a curve has no one coefficient. Fit again with dose='linear'"
-    if spec.arrays is not None and spec.arrays.response.slopes:
-        return "this stage's outcome depends on later stages, which it may bias too"
-    return None
+    has = features_of(spec=fit.spec) | {"robustness": True}
+    return refusal(has, about="robustness")
 
 
 def robustness_of(
@@ -107,7 +97,7 @@ def robustness_of(
     """Give each contrast's robustness, and the strength of each named confounder."""
     fit = answer.fit
     if (cause := robustness_refusal(fit)) is not None:
-        raise MIWOLSError(f"robustness() does not apply to this fit: {cause}.")
+        raise MIWOLSError(cause)
     for name in (name for group in benchmarks.values() for name in group):
         check_option("benchmark", name, fit.spec.confounders)
     regressions = {member: _Regression(member, answer) for member in fit.members}

@@ -28,7 +28,7 @@ from miwols._numerics.influence import (
     Statistic,
 )
 from miwols._numerics.linalg import cross, inverse
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 
 
 def arm_means(
@@ -81,7 +81,7 @@ def against_control(
     member: Array | None = None,
     *,
     augment: bool,
-    design: Array | None = None,
+    design: Matrix | None = None,
 ) -> Statistic:
     """Average an arm's effect, or regress it on a design."""
     problem, extra = solution.problem, None
@@ -103,7 +103,7 @@ def average(
     g: Fitted,
     member: Array | None = None,
     extra: tuple[Solution, Fitted] | None = None,
-    design: Array | None = None,
+    design: Matrix | None = None,
     kind: Kind = "average",
 ) -> Statistic:
     """

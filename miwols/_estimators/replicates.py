@@ -109,8 +109,9 @@ class Resampler:
 
     @cached_property
     def _regressions(self) -> tuple[_Regression, _Regression]:
-        return _Regression(self.model.basis.matrix), _Regression(
-            self._outcome_basis.matrix
+        return (
+            _Regression(np.asarray(self.model.basis.matrix)),
+            _Regression(np.asarray(self._outcome_basis.matrix)),
         )
 
     def solve(self, counts: Array) -> Replicates:

@@ -16,8 +16,8 @@ from miwols._formula.terms import DesignColumn
 from miwols._numerics.basis import Basis
 from miwols._numerics.coded import Coded
 from miwols._numerics.dense import multiply
-from miwols._numerics.linalg import column_norms, hstack
-from miwols._numerics.rank import decompose
+from miwols._numerics.linalg import column_norms, entrywise, hstack
+from miwols._numerics.rank import Rounding, decompose
 from miwols._typing import Array, Matrix
 
 
@@ -95,7 +95,7 @@ class Design:
         # Where a redundancy fails, the answer would depend on which column was left
         # out, or on the value that fills a missing one.
         tolerance = 5e-7 * (
-            abs(matrix) @ abs(self.aliases) + self.sizes @ abs(self.aliases)
+            entrywise(abs, matrix) @ abs(self.aliases) + self.sizes @ abs(self.aliases)
         )
         broken = np.abs(omitted - matrix @ self.aliases) > tolerance
         if broken.any():
@@ -145,15 +145,14 @@ def _priority(column: DesignColumn) -> tuple[int, int, bool]:
     return late, filled, column.origin != "written"
 
 
-def _rounding(columns: Sequence[DesignColumn]) -> Array | None:
+def _rounding(columns: Sequence[DesignColumn]) -> Rounding | None:
     """Allow for float32's rounding, but not to a power, which is meant to be close."""
     errors = {f: f.rounding for f in {f for c in columns for f, _ in c.parts}}
     if not any(errors.values()):
         return None
     by_column = [sum(errors[f] for f, _ in column.parts) for column in columns]
-    return np.array(
-        [by_column, [all(f.expression.is_plain for f, _ in c.parts) for c in columns]]
-    )
+    is_plain = [all(f.expression.is_plain for f, _ in c.parts) for c in columns]
+    return Rounding(np.array(by_column), is_excused=np.array(is_plain))
 
 
 def _check_scale(columns: Sequence[DesignColumn], matrix: Matrix) -> None:

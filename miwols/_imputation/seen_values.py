@@ -71,7 +71,8 @@ class SeenValues:
             draw, scale = Numbers, _working_scale(factors, column.values[rows])
             parts = [np.ones(len(rows)), standardised(scale), *map(_columns, factors)]
             rising = np.argsort(scale)
-            features = Basis.of(np.column_stack(parts)[rising]).matrix[:, 1:]
+            basis = Basis.of(np.column_stack(parts)[rising])
+            features = np.asarray(basis.matrix)[:, 1:]
             rows, codes = rows[rising], np.argsort(rising)[codes]
             scale = standardised(scale[rising])
         is_curved = draw is Numbers and features.shape[1] > 1

@@ -14,6 +14,7 @@ from miwols._numerics.coded import Coded
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.linalg import gram_of, has_many_levels, hstack, row_products
 from miwols._numerics.rank import in_use
+from miwols._numerics.stack import Stack
 from miwols._typing import Array, Matrix
 
 Pool = Callable[[Array], Array]
@@ -79,7 +80,10 @@ def _effects(
 def _contrasts(estimate: Estimate, rows: Matrix, pool: Pool) -> Estimate:
     """Apply rows of contrasts. Those that are codes are each taken apart."""
     if not isinstance(rows, Coded):
-        return estimate.contrast(pool(rows))
+        return estimate.contrast(pool(np.asarray(rows)))
+    # Only pooling makes a stack, and these are one member's estimates.
+    assert not isinstance(estimate.root, Stack)
+    assert not isinstance(estimate.less, Stack)
     covariance = gram_of(estimate.root)
     if estimate.less is not None:
         covariance = covariance - gram_of(estimate.less)

@@ -32,9 +32,9 @@ from miwols._inference.quantities import (
     parameters,
 )
 from miwols._numerics.influence import Influence, Statistic
-from miwols._numerics.wide import full
+from miwols._numerics.wide import ArrayOrWide, full
 from miwols._study.specification import Specification
-from miwols._typing import Array, Matrix
+from miwols._typing import Array
 
 # Every estimate but a hazard ratio, which has neither that model nor one of censoring.
 ON_OUTCOME_MODEL = about(model="outcome")
@@ -55,7 +55,7 @@ class Fit:
     estimator: Estimator
     covariance: Covariance
     values: dict[str, Array] = field(default_factory=dict)
-    roots_or_draws: dict[str, Matrix] = field(default_factory=dict)
+    roots_or_draws: dict[str, ArrayOrWide] = field(default_factory=dict)
     degrees: dict[str, Array] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     kept_notes: dict[str, tuple[Note, ...]] = field(default_factory=dict)
@@ -262,7 +262,9 @@ class Fit:
         """Estimate statistics in the units of a quantity, without keeping them."""
         return [(s, self._inferred(s, a, like)) for s, a in self._further(statistics)]
 
-    def _inferred(self, statistic: Statistic, array: Array, like: Quantity) -> Estimate:
+    def _inferred(
+        self, statistic: Statistic, array: ArrayOrWide, like: Quantity
+    ) -> Estimate:
         of_mean, *of_blip = self.value(PRECISION)
         floor = np.full(len(statistic.value), of_mean)
         if like.name in (self.parameters.name, OUTCOME_MODEL.name):
@@ -279,13 +281,13 @@ class Fit:
 
     def _further(
         self, statistics: Statistics, quantities: Sequence[Quantity] = ()
-    ) -> list[tuple[Statistic, Array]]:
+    ) -> list[tuple[Statistic, ArrayOrWide]]:
         values, arrays, _ = self._with_errors(statistics, quantities)
         return list(zip(values, arrays, strict=True))
 
     def _with_errors(
         self, statistics: Statistics, quantities: Sequence[Quantity]
-    ) -> tuple[Sequence[Statistic], list[Array], Covariance]:
+    ) -> tuple[Sequence[Statistic], list[ArrayOrWide], Covariance]:
         """Estimate some statistics, which may be those of known `quantities`."""
         values = statistics(self.solution)
         refit = self.refit or partial(self.estimator.refit, self.spec.problem)
@@ -348,7 +350,7 @@ def _replicates(
     return [v if ok else None for v, ok in zip(values, solved.is_sound, strict=True)]
 
 
-def _recorded_df(df: Array, contrasts: Array) -> Array:
+def _recorded_df(df: Array, contrasts: ArrayOrWide) -> Array:
     contrasts = full(contrasts)
     if np.count_nonzero(contrasts, axis=1).max(initial=0) > 1:
         raise NoRowsError("This needs the rows, for its own degrees of freedom.")

@@ -122,7 +122,8 @@ def _log_ratios(
 
 def _with_leverage(hazard: Hazard, scores: Array) -> Influence:
     """Write the scores as residuals times a design, with the arms' leverage."""
-    arms, weights, ones = hazard.design, hazard.weights, np.ones(len(hazard.time))
+    arms = np.asarray(hazard.design)
+    weights, ones = hazard.weights, np.ones(len(hazard.time))
     members = np.column_stack([1 - arms.sum(axis=1), arms])
     hat = (
         [Scaled(ones, members)],

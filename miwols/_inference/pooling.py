@@ -12,6 +12,7 @@ from miwols._inference.ensemble import Ensemble, merged
 from miwols._inference.fit import Fit
 from miwols._numerics.linalg import generalised_inverse
 from miwols._numerics.stack import stacked
+from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array
 
 # The Monte Carlo error, as a share of the standard error, for a note and a warning.
@@ -103,7 +104,7 @@ def pool_estimates(parts: Sequence[Estimate], usual_df: float) -> Pooled:
     between[:, is_finite] = [p.value[is_finite] - mean.value[is_finite] for p in parts]
     between *= np.sqrt((1 + 1 / m) / (m - 1))
 
-    def complete(rows: Array | None) -> Array:
+    def complete(rows: ArrayOrWide | None) -> Array:
         size = len(mean.value if rows is None else rows)
         each = (part.own_df(rows) for part in parts)
         df = np.mean([np.full(size, np.inf) if v is None else v for v in each], axis=0)

@@ -72,7 +72,7 @@ def _blip_variation(solution: Solution) -> Statistic:
         sums, gram = np.ones(len(design)) @ design, full(gram_of(design))
         centred = gram - np.outer(sums, sums) / len(design)
         centred[np.abs(centred) < 1e-12 * np.abs(gram)] = 0
-        return Statistic(root_from_gram(centred), Influence)
+        return Statistic(full(root_from_gram(centred)), Influence)
     design = np.asarray(design)
     design = design - design[0]  # A constant column is then exactly 0.
     return Statistic(triangular(design - design.mean(axis=0)), Influence)

@@ -10,8 +10,8 @@ from miwols._inference.ensemble import Ensemble, merged
 from miwols._inference.fit import Fit
 from miwols._inference.pooling import PooledFit
 from miwols._numerics.stack import by_part, norms_of, stacked
-from miwols._numerics.wide import Wide, diagonal
-from miwols._typing import Array, Matrix
+from miwols._numerics.wide import ArrayOrWide, Wide, diagonal
+from miwols._typing import Array
 
 
 @dataclass(eq=False)
@@ -31,10 +31,10 @@ class RepeatedFit(Ensemble):
         size = norms_of(root)
         scale = np.sqrt(np.nan_to_num(variance)) / np.where(size > 0, size, 1)
 
-        def scaled(part: Matrix) -> Matrix:
+        def scaled(part: ArrayOrWide) -> ArrayOrWide:
             return part @ diagonal(scale) if isinstance(part, Wide) else part * scale
 
-        def df_of(rows: Array) -> Array:
+        def df_of(rows: ArrayOrWide) -> Array:
             return np.asarray(first.own_df(rows))
 
         uses_t = first.df_of is not None

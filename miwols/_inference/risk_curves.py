@@ -23,7 +23,7 @@ from miwols._numerics.families import LINEAR
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
 from miwols._numerics.wide import identity
 from miwols._study.times import Times
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 from miwols._working_models.follow_up import EVENT, FollowUp
 
 _MOST_TIMES = 60
@@ -112,7 +112,7 @@ class _StandIn:
     def __init__(self, rows: int) -> None:
         self._marker = Residuals.of_ones(rows)
 
-    def influence(self, slope: Array, matrix: Array) -> Influence:
+    def influence(self, slope: Array, matrix: Matrix) -> Influence:
         slope = np.broadcast_to(slope, len(matrix))
         return Influence(
             {Scores(self._marker, slope, matrix): identity(matrix.shape[1])}

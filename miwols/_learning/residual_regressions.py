@@ -7,15 +7,13 @@ from functools import cached_property
 import numpy as np
 from sklearn.preprocessing import SplineTransformer
 
-from miwols._learning.boosting import boosted, compiled_boosted
+from miwols._learning.boosting import boosted
 from miwols._learning.ridge import Ridge
 from miwols._learning.trees import Bins, Trees
 from miwols._typing import Array
 
 _MOST_CROSSED, _BINS, _CENTRES, _MOST_RULES = 15, 200, 80, 6
 _PENALTIES = np.logspace(0, 4, 9)
-# From these cells, compiled boosting repays the time that it takes to start.
-_MANY_CELLS = 150_000
 
 # From a target, its weights, and the rows to fit and to hold out, to every row's fit.
 Layer = Callable[[Array, Array, Array, Array], Array]
@@ -56,11 +54,7 @@ class Layers:
         return Ridge(self._bumps, inside, y[inside], weights[inside], _PENALTIES).fitted
 
     def _trees(self, y: Array, weights: Array, inside: Array, outside: Array) -> Array:
-        if not np.ptp(weights):
-            weights = np.ones(len(y))
-        if len(inside) * self.x.shape[1] < _MANY_CELLS:
-            return boosted(self._bins, y, weights, inside, outside)
-        return compiled_boosted(self._binned, y, weights, inside, outside, self.seed)
+        return boosted(self._binned, y, weights, inside, outside, self.seed)
 
     @cached_property
     def _tamed(self) -> Array:

@@ -36,7 +36,7 @@ from miwols._inference.quantities import OUTCOME_MODEL, PRECISION
 from miwols._learning.losses import losses_of
 from miwols._numerics.basis import Basis
 from miwols._numerics.linalg import column_norms
-from miwols._numerics.wide import Wide, sparse
+from miwols._numerics.wide import ArrayOrWide, Wide, sparse
 from miwols._saving import format2
 from miwols._saving.anonymous import anonymous, kept_levels
 from miwols._saving.privacy import without_tables
@@ -441,7 +441,7 @@ def read_fit(
     cov_type: str,
     covariance: Record,
     values: dict[str, Array],
-    spreads: dict[str, Array],
+    spreads: dict[str, ArrayOrWide],
     degrees: dict[str, Array],
     notes: Any,
     recorded_weights: tuple[Array, Array] | None,

@@ -11,6 +11,7 @@ from miwols._covariance.estimate import Estimate
 from miwols._data.visits import visit_name
 from miwols._estimators.weightings import effective_size
 from miwols._inference.materiality import MATERIAL_SHIFT
+from miwols._numerics.linalg import entrywise
 from miwols._numerics.rank import decompose, in_use
 from miwols._strategies.iterated_regression import Cohort, Step
 from miwols._strategies.loss_checks import is_moved_by_visit, lacking_terms
@@ -107,7 +108,7 @@ def _aliased(trial: Trial, cohort: Cohort, s: int) -> Iterator[Note]:
             continue
         rank = decompose(step.basis.design)
         unknown = rank.along_null(step.design)
-        varies = np.ones(len(step.rows)) @ abs(unknown) > 0
+        varies = np.ones(len(step.rows)) @ entrywise(abs, unknown) > 0
         if varies.any():
             terms |= dict.fromkeys(
                 columns[i].term for i in step.columns[rank.omitted[varies]]

@@ -21,6 +21,7 @@ from miwols._formula.terms import Coder
 from miwols._inference.estimates import in_group
 from miwols._numerics.influence import Influence, Statistic
 from miwols._numerics.newton import ConvergenceError
+from miwols._numerics.wide import ArrayOrWide
 from miwols._strategies.follower_balance import follower_balance_notes
 from miwols._strategies.followers import Followers, overlap_values
 from miwols._strategies.iterated_regression import Adjust, Cohort
@@ -41,7 +42,7 @@ class StrategyFit:
     trial: Trial
     covariance: Covariance
     values: Array
-    root_or_draws: Array
+    root_or_draws: ArrayOrWide
     overlap: Array
     notes: tuple[Note, ...]
 
@@ -191,10 +192,11 @@ def _groups_of_people(trial: Trial, by: Any) -> tuple[Array, pd.Index]:
 
 def _measure(
     trial: Trial, covariance: Covariance, statistics: Statistics
-) -> tuple[list[tuple[Statistic, Array]], Covariance]:
+) -> tuple[list[tuple[Statistic, ArrayOrWide]], Covariance]:
     """Give each statistic a root of its covariance, or else its draws."""
     shape = trial.counts["people"], 1
-    replicate, measured = partial(_replicate, trial.cohort, statistics), []
+    replicate = partial(_replicate, trial.cohort, statistics)
+    measured: list[tuple[Statistic, ArrayOrWide]] = []
     try:
         for statistic in statistics(trial.cohort):
             bare = Statistic(statistic.value, Influence)

@@ -27,7 +27,7 @@ from miwols._formula.factors import Factor
 from miwols._numerics.basis import Basis
 from miwols._numerics.linalg import hstack
 from miwols._study.refusals import refuse
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
 from miwols._working_models.learned_treatment import LearnedArms, LearnedDose
 from miwols._working_models.linear_dose import LinearDose, power_slopes, powers
 from miwols._working_models.multinomial_logit import Multinomial
@@ -154,7 +154,7 @@ class Treatment(abc.ABC):
     def learned_model(self, weights: Array, predicted: Array) -> TreatmentModel:
         """Give the working model that a learner's predictions make."""
 
-    def effect_design(self, blip: Array, contrast: int, new: Sample | None) -> Array:
+    def effect_design(self, blip: Matrix, contrast: int, new: Sample | None) -> Matrix:
         """Give the rows that turn the blip's coefficients into a contrast's effects."""
         return blip
 
@@ -333,7 +333,7 @@ class Arms(Categorical):
             self.z, weights, basis, arms=self.arms, treated=self.treated_arm
         )
 
-    def effect_design(self, blip: Array, contrast: int, new: Sample | None) -> Array:
+    def effect_design(self, blip: Matrix, contrast: int, new: Sample | None) -> Matrix:
         return hstack([(1.0 * (k == contrast), blip) for k in range(self.arms - 1)])
 
     def responses(self) -> dict[str, Array]:
@@ -402,7 +402,7 @@ class Dose(Treatment):
     def learned_model(self, weights: Array, predicted: Array) -> TreatmentModel:
         return LearnedDose(self.z, weights, predicted)
 
-    def effect_design(self, blip: Array, contrast: int, new: Sample | None) -> Array:
+    def effect_design(self, blip: Matrix, contrast: int, new: Sample | None) -> Matrix:
         if self.degree == 1:
             return blip
         z = self.z if new is None else self.factor.on(new)[:, 0]
