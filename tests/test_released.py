@@ -2,7 +2,9 @@
 
 import json
 import pickle
+import re
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -16,12 +18,38 @@ SNAPSHOTS = {
 }
 
 
-def assert_as_released(given, snapshot):
-    for path, expected in snapshot.items():
+# The changelog lists these as corrected. test_one_value.py holds their new values.
+# A risk by a time now has its curve's limits, and the rest of its table is as it was.
+WITH_NEW_LIMITS = "risk by a time", "competing", "hazard risks", "strategies"
+
+
+def unchanged(case, path, value):
+    """Give what no correction has touched."""
+    if case.startswith("imputed") and path == "/baseline":
+        # Its columns before weighting, for a complete confounder.
+        return np.reshape(value, (2, -1))[:, :7]
+    if not case.startswith(WITH_NEW_LIMITS):
+        return value
+    if path == "/means":
+        return np.delete(np.reshape(value, (-1, 5)), [2, 3], axis=1)
+    if path == "/crude":
+        table = np.reshape(value, (-1, 8 if case.startswith("strategies") else 9))
+        is_arm = np.isfinite(table[:, 0])
+        return np.append(np.delete(table[is_arm], [-3, -2], axis=1), table[~is_arm])
+    if path == "/tables/1":
+        return re.sub(r"(?m)^(risk if .{4}.*?\d\.\d+ +\d\.\d+) .*", r"\1", value)
+    return value
+
+
+def assert_as_released(given, snapshot, case):
+    for path, released_value in snapshot.items():
+        now, expected = (
+            unchanged(case, path, v) for v in (given[path], released_value)
+        )
         if isinstance(expected, str):
-            assert given[path] == expected, path
+            assert now == expected, path
         else:
-            assert_allclose(given[path], expected, rtol=1e-9, atol=1e-9, err_msg=path)
+            assert_allclose(now, expected, rtol=1e-9, atol=1e-9, err_msg=path)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +57,9 @@ def assert_as_released(given, snapshot):
     [(version, case) for version, cases in RELEASES.items() for case in cases.CASES],
 )
 def test_results_are_those_released(version, case):
-    assert_as_released(RELEASES[version].run(case), SNAPSHOTS[version]["results"][case])
+    assert_as_released(
+        RELEASES[version].run(case), SNAPSHOTS[version]["results"][case], case
+    )
 
 
 @pytest.mark.parametrize("is_stripped", [False, True])
@@ -45,7 +75,7 @@ def test_saved_files_answer_as_they_did(version, name, is_stripped):
     files = pickle.loads((DATA / f"saved_by_{version}.pickle").read_bytes())
     file, snapshot = files[name, is_stripped]
     given = released_0_2_0.quietly(RELEASES[version].answers, pickle.loads(file))
-    assert_as_released(released.flat(given), snapshot)
+    assert_as_released(released.flat(given), snapshot, name)
 
 
 @pytest.mark.parametrize("version", RELEASES)

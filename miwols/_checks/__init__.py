@@ -1,5 +1,6 @@
 """What a check finds, as data. Its words are made last, from the registry."""
 
+from miwols._checks.catalogue import Severity
 from miwols._checks.notes import (
     Note,
     Phrase,
@@ -10,7 +11,6 @@ from miwols._checks.notes import (
     passed,
     phrase,
 )
-from miwols._checks.registry import Severity
 from miwols._checks.speaking import distinct, emit
 
 __all__ = [

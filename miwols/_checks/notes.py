@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from miwols._checks.registry import Check, Severity, checks
+from miwols._checks.catalogue import Check, Severity, checks
 
 # Facts that pick out estimates, such as ("measure", "ratio") and ("arm", 1). A note
 # bears on an estimate whose own subject has all the facts of one of the note's.

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from miwols._checks.catalogue import Severity
 from miwols._checks.notes import Note
-from miwols._checks.registry import Severity
 from miwols._checks.wording import message
 from miwols._errors import MIWOLSWarning
 

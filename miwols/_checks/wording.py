@@ -4,8 +4,8 @@ import re
 import string
 from typing import Any
 
+from miwols._checks.catalogue import Severity, shared_phrases
 from miwols._checks.notes import Note, Phrase
-from miwols._checks.registry import Severity, shared_phrases
 from miwols._errors import count, listing
 from miwols._labels import Labels
 
@@ -54,9 +54,9 @@ class _Writer(string.Formatter):
     Fills a template. Beside the formats of numbers, a field may have these.
 
     ``name`` is a column or an arm, ``quoted`` the same in quotes, and ``term`` a column
-    of a design: a reader gets their labels. ``level`` is a value in quotes, and
-    ``rows`` is a count with its noun. A tuple is listed, and digits
-    after a word say how many of its items to show.
+    of a design: a reader gets their labels. A ``title`` keeps its quotes for a reader.
+    ``level`` is a value in quotes, and ``rows`` is a count with its noun. A tuple is
+    listed, and digits after a word say how many of its items to show.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class _Writer(string.Formatter):
         if isinstance(value, Phrase):
             template = {**shared_phrases(), **self._note.check.phrases}[value.key]
             return self.vformat(template, (), self._values | dict(value.values))
-        word = re.fullmatch(r"(name|quoted|term|level|)(\d*)", spec)
+        word = re.fullmatch(r"(name|quoted|title|term|level|)(\d*)", spec)
         if isinstance(value, tuple):
             kind, most = (word[1], int(word[2] or 6)) if word else (spec, 6)
             items = [self.format_field(item, kind) for item in value]
@@ -95,6 +95,8 @@ class _Writer(string.Formatter):
     def _named(self, value: Any, kind: str) -> str:
         if kind == "level" or (self._labels is None and kind == "quoted"):
             return repr(value)
+        if kind == "title":
+            return repr(value if self._labels is None else self._labels(value))
         if self._labels is None:
             return str(value)
         return self._labels.column(value) if kind == "term" else self._labels(value)

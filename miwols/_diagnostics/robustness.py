@@ -25,6 +25,7 @@ from miwols._inference.fit import Fit
 from miwols._numerics.basis import Basis
 from miwols._numerics.linalg import best_inverse, gram_of, hstack
 from miwols._study.refusals import refusal
+from miwols._study.study_features import features_of
 from miwols._typing import Array, Matrix
 
 

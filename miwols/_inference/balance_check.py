@@ -28,6 +28,8 @@ from miwols._typing import Array
 LIMIT, LIMIT_OF_WEIGHTS_ALONE = 0.25, 0.1
 # The chance that any term of a sound study is called unbalanced.
 _CHANCE = 0.005
+# A difference under this many of its sandwich errors may be the work of a row or two.
+_OUTLIER = 2
 # Each of these costs an influence.
 _MOST_TESTED = 6
 _ROUNDING = 1e-12
@@ -46,7 +48,10 @@ def confounder_factors(
     valued = {name for f in factors for name in f.expression.variables}
     names, described = list(spec.confounders), list[Factor]()
     if spec.censoring is not None:
-        columns = spec.censoring.data_columns
+        # That model has the treatment too, which in a regime may be a confounder.
+        columns = {*spec.censoring.data_columns} - {
+            *spec.treatment.factor.expression.columns
+        }
         names += [name for name in spec.selection.missing_counts if name in columns]
     for name in dict.fromkeys(name for name in names if name not in without):
         column = coder.sample.column(name)
@@ -97,8 +102,9 @@ def _checked(fit: Fit, population: Population, of_hazard_ratio: bool) -> Note:
     with_censoring = is_censored and not of_hazard_ratio
     exact = () if with_censoring else _balanced_exactly(spec, population)
     weights = partial(_weights, population, with_censoring)
-    if set(spec.confounders) <= set(exact) or not (
-        terms := _terms(fit, weights, exact)
+    unchecked = {*exact, *(spec.selection.missing_counts.keys() - spec.confounders)}
+    if unchecked.issuperset(spec.confounders) or not (
+        terms := _terms(fit, weights, unchecked)
     ):
         return passed("imbalance", result=phrase("exactly"))
     is_alone = of_hazard_ratio or not spec.has_outcome_model
@@ -107,10 +113,11 @@ def _checked(fit: Fit, population: Population, of_hazard_ratio: bool) -> Note:
     least = beyond_chance(len(terms) * pairs)
 
     def is_real(term: _Term) -> bool:
-        is_independent = fit.covariance.clusters is None
-        if is_independent and abs(term.smd) > least * term.std_err:
-            return True
-        return abs(term.smd) > least * _stacked_error(first, weights(first), term)
+        size, stacked = abs(term.smd), _stacked_error(first, weights(first), term)
+        # A model that is wrong in the tails inflates the sandwich with its own large
+        # weights. The plain error then decides, unless one outlier is all the gap.
+        is_plain = fit.covariance.clusters is None and size > _OUTLIER * stacked
+        return size > least * (min(stacked, term.std_err) if is_plain else stacked)
 
     large = [term for term in terms if abs(term.smd) > limit]
     if not any(map(is_real, large[:_MOST_TESTED])):
@@ -226,7 +233,7 @@ class _Sums:
             before, means = (
                 self._of_levels(factor.values, len(labels)) / totals[..., None]
             )
-            variances = before * (1 - before)
+            variances = np.where(before < 1 - _ROUNDING, before * (1 - before), 0)
         scales = np.sqrt(np.maximum(variances, 0).mean(axis=0))
         places = np.flatnonzero(scales)
         if factor.is_large and len(places):  # One level stands for all, unnamed.

@@ -100,7 +100,6 @@ def effects_of(answer: Answer, names: Sequence[Any] | None = None) -> Estimates:
         *support_notes(fit, names, subjects, answer.support()),
         *(list(_unmodelled(answer)) or _unaugmented(answer, subjects)),
         *undefined_ratios(estimand, answer.effects, names, subjects),
-        *_disagreement(answer),
         *_shared_notes(answer),
     ]
     corner, attrs = answer.heading(names_population=groups is None)
@@ -160,7 +159,8 @@ def _shared_notes(answer: Answer) -> list[Note]:
     fit, population = answer.fit, answer.estimand.population
     return [
         *_at_bound(answer),
-        *answer.covariance_notes,
+        *_disagreement(answer),
+        *(note for note in answer.covariance_notes if note not in fit.members[0].notes),
         *population_notes(fit, population, answer.averaging.is_augmented),
     ]
 

@@ -1,6 +1,5 @@
 """The checks that every fit gets: of its working models, and of its coefficients."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -176,5 +175,5 @@ def _is_cross_table(fit: Fit, rows: Array) -> bool:
     spec = fit.spec
     columns = (spec.sample.column(name).as_labels().values for name in spec.confounders)
     cells = np.column_stack([spec.treatment.z, *columns])[rows]
-    possible = math.prod(len(np.unique(column)) for column in cells.T)
-    return possible <= 10 * len(rows) and len(np.unique(cells, axis=0)) == len(rows)
+    has_few_values = all(2 * len(np.unique(column)) <= len(rows) for column in cells.T)
+    return has_few_values and len(np.unique(cells, axis=0)) == len(rows)

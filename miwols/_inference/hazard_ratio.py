@@ -63,9 +63,10 @@ def hazard_ratios(fit: Fit, population: Population) -> Estimates:
     shared = _RATIO | about(population=population.name, weights=population.name)
     subjects = [shared | about(arms=[0, arm + 1]) for arm in range(len(contrasts))]
     names = [f"the hazard ratio of {name}" for name in contrasts]
+    of_covariance = first.covariance.notes_on(first.estimate(quantity))
     notes = [
         *support_notes(fit, names, subjects, support),
-        *first.covariance.notes_on(first.estimate(quantity)),
+        *(note for note in of_covariance if note not in first.notes),
         *population_notes(fit, population, is_weighted=False),
         *balance_notes(fit, population, of_hazard_ratio=True),
         *_not_proportional(first, outcome, compute),

@@ -30,10 +30,11 @@ from miwols._numerics.influence import Influence
 from miwols._typing import Array
 
 _LEAST_EVENTS = 10
-# The coverage at which to warn. It is worked out for normal noise of one size, which
-# large weights are the first to betray. An interval with its own df falls short only
+# The coverage at which to warn. It is worked out for normal noise of one size, and the
+# true one is a point lower, or more under large weights.
+# An interval with its own df falls short only
 # through the guess at _SHARED.
-_LEAST_COVERAGE, _UNDER_LARGE_WEIGHTS, _WITH_OWN_DF = 0.92, 0.93, 0.9
+_LEAST_COVERAGE, _UNDER_LARGE_WEIGHTS, _WITH_OWN_DF = 0.925, 0.93, 0.9
 # Below this, a note suggests a better covariance even where no warning is due.
 _FEW_DF = 50
 _SCREEN = 20_000

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from miwols._checks import Note, Phrase, Severity
-from miwols._checks.registry import checks
+from miwols._checks.catalogue import checks
 from miwols._checks.wording import finding_and_cure, for_reader
 from miwols._labels import Labels
 from miwols._saving.format2 import Marks, of_a_fit, upgraded_note

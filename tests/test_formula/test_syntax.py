@@ -283,8 +283,7 @@ def test_new_rows_as_records_or_a_series(frame):
 
 def test_separation_names_a_stray_reference_label(frame):
     frame.loc[0, "g"] = "*b"
-    with pytest.warns(MIWOLSWarning, match=r"in 1 row \(with g = '\*b'\)"):
-        fit(frame)
+    assert "in 1 row (with g = '*b')" in text(fit(frame))
 
 
 def test_a_regimes_outcome_may_have_a_tilde_in_its_name(frame):

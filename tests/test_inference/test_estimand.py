@@ -342,8 +342,11 @@ def test_one_heavy_row_is_not_called_a_lack_of_events():
     data = two_populations(2.2)
     data.loc[data.c.idxmin(), ["z", "time", "died"]] = 1, 0.5, 1
     said = said_by(lambda: risks_by_five(data).average_effect("all"))
-    assert "cannot be trusted: overlap is poor" in said
-    assert "Merge groups" not in said
+    assert "[poor-overlap]" in said and "Merge groups" not in said
+    with warnings.catch_warnings(action="ignore"):
+        shown = text(risks_by_five(data, estimand="ATE"))
+    assert "cannot be trusted: overlap is poor" in shown
+    assert "Merge groups" not in shown
 
 
 def test_the_test_and_the_summary_share_the_doubt_about_a_wrong_blip():

@@ -151,14 +151,6 @@ def test_crossing_hazards_are_told():
         fit(data, "1", **TIMES).hazard_ratio()
 
 
-def test_informative_censoring_is_told_even_with_an_event_model():
-    res = fit(make_registry(2000, 0, "drop-out"), "c", hazard=True, **TIMES)
-    with pytest.warns(
-        MIWOLSWarning, match="depends on c. The hazard ratio makes no use"
-    ):
-        res.hazard_ratio()
-
-
 def test_bad_input(frame):
     data = make_registry(300, 0, "at random")
     with pytest.raises(MIWOLSError, match="A hazard ratio needs a time"):

@@ -143,7 +143,7 @@ def test_too_few_imputations_warn(frame):
 
 
 def test_a_trouble_in_every_imputation_is_told_once(frame):
-    data = frame.assign(r=(frame.index < 9) & (frame.z == 1))
+    data = frame.assign(r=(frame.index < 90) & (frame.z == 1))
     with pytest.warns(MIWOLSWarning, match="^Quasi-separation") as told:
         fit(data, "c + x + r", impute=Impute("x", 5))
     assert sum("Quasi" in str(warning.message) for warning in told) == 1

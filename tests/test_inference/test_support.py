@@ -131,7 +131,7 @@ def test_a_small_outcome_is_not_rounding_error(frame):
 
 def test_compare_names_its_rows(frame):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(400) % 3}}
-    with pytest.warns(MIWOLSWarning, match="'unadjusted', 'complete case'.*CR2"):
+    with pytest.warns(MIWOLSWarning, match="'unadjusted', 'abs', .*CR2"):
         miwols.compare("y ~ c", frame, treatment="z ~ c", **options)
 
 

@@ -219,9 +219,7 @@ def test_a_blip_and_its_effects_stay_as_codes(monkeypatch, options):
         clinic=lambda d: d.groupby("arm").cumcount() % 134
     )
     # Each level's own check of support would take most of the time.
-    monkeypatch.setattr(
-        "miwols._inference.fit_warnings._coefficient_notes", lambda _: []
-    )
+    monkeypatch.setattr("miwols._inference.fit_checks._coefficient_notes", lambda _: [])
 
     def numbers():
         res = model(data, "c + C(clinic)", blip="C(clinic)", **options).fit()

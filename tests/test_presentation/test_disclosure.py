@@ -63,7 +63,8 @@ def test_small_counts_and_their_complements_are_hidden(file):
     )
     assert table_named(path, "Missing confounder")[1] == ["c", "hidden", "hidden"]
     text = Page(path).text.partition("This analysis estimates")[2]
-    assert "Dropped 3 rows" in Page(shown).text and "Dropped # rows" in text
+    assert "3 rows with no outcome" in Page(shown).text
+    assert "# rows with no outcome" in text
     assert not re.search(r"(?<![.\d])(600|3 (rows|people))\b|y \(3\)|\|3[ |]", text)
     assert "Not drawn, for want of matplotlib: The propensities" not in text
 

@@ -76,7 +76,9 @@ def test_labels_name_columns_levels_and_arms(frame):
         "Band",
         "Effect of z on Pain\n(90% interval)",
     )
-    ax = miwols.plot_compare(res.average_effect(by="k"), labels=labels).axes[0]
+    table = res.average_effect(by="k")
+    table.attrs["doubted"] = [2]
+    ax = miwols.plot_compare(table, labels=labels).axes[0]
     assert ticks(ax) == ["Band: 0", "Band: 1", "Top"]
     assert ax.get_xlabel().split("\n") == [
         "Mean difference for y (95% interval)",

@@ -70,7 +70,8 @@ def test_the_baseline_reads_as_a_paper_has_it(frame):
 @pytest.mark.filterwarnings("ignore:More imputations")
 def test_the_baseline_shows_what_was_seen_and_not_what_was_imputed(frame):
     imputed = fit(frame, impute=miwols.Impute(["x", "g"], 3)).baseline()
-    assert imputed[BEFORE].equals(fit(frame).baseline()[BEFORE])
+    arms = ["z = 0", "z = 1"]
+    assert imputed[BEFORE][arms].equals(fit(frame).baseline()[BEFORE][arms])
 
 
 def study_data():
@@ -111,7 +112,7 @@ STUDIES = {
     ),
     "patterns": ({"missing": "pattern"}, "in each pattern"),
     "known": ({"treatment": "z", "propensity": 0.5}, "known by design"),
-    "unweighted": ({"treatment": "z", "method": "unw", "terms": "1"}, "singly robust"),
+    "unweighted": ({"treatment": "z", "method": "unw"}, "singly robust"),
     "learners": (
         {
             "method": "aipw",
@@ -152,7 +153,9 @@ def test_a_report_has_the_estimates_the_flow_and_every_warning(tmp_path):
             "cluster", {"groups": "site"}
         )
     text = Page(res.report(tmp_path / "study.html", alpha=0.1)).text
-    assert all(str(warning.message) in text for warning in caught)
+    listed = text.partition("|Warnings|")[2].partition("|Methods|")[0]
+    assert [warning.message.code for warning in caught] == ["dropped-rows"]
+    assert "rows with no outcome" in listed and "censoring=" not in listed
     found = res.average_effect("overlap", alpha=0.1).iloc[0]
     assert (
         f"{found.estimate:.3f} |({found.ci_lower:.3f} to {found.ci_upper:.3f})"

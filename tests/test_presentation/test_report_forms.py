@@ -207,7 +207,7 @@ def test_only_the_doubted_subgroup_is_marked_in_either_forest(frame):
             res.plot_forest("few"),
             res.average_effect(by="few", augment=True),
         )
-    assert marks(drawn) == [False, False, False, True]
+    assert marks(drawn) == [False, True, False, True]  # With the test of their gap.
     assert marks(miwols.plot_compare(table[::-1])) == [True, False]
 
 

@@ -165,7 +165,11 @@ def test_one_visit_with_no_loss_is_a_weighted_regression_in_each_arm():
         family="binomial",
         estimand="ATE",
     ).fit()
-    assert_allclose(ours.potential_outcomes(), single.potential_outcomes(), 1e-6)
+    # A risk by a visit has a curve's interval, from the logit scale.
+    columns = ["estimate", "std_err", "p_value"]
+    assert_allclose(
+        ours.potential_outcomes()[columns], single.potential_outcomes()[columns], 1e-6
+    )
     for scale in "difference", "ratio", "odds_ratio":
         assert_allclose(
             ours.average_effect(scale=scale), single.average_effect(scale=scale), 1e-6

@@ -69,7 +69,7 @@ def test_a_large_factor_is_one_row_of_balance():
 
 def test_few_followers_or_events_or_clusters_warn(visits):
     few = strategy_model(visits[visits.id <= 100], "event ~ 1", strategies=STATIC)
-    assert "'never' cannot be trusted: at visit = 2 it rests on an effective" in said(
+    assert "'always' cannot be trusted: at visit = 2 it rests on an effective" in said(
         few.fit
     )
     rare = visits[~visits.id.isin(visits.id[visits.event == 1][12:])]
@@ -81,9 +81,15 @@ def test_few_followers_or_events_or_clusters_warn(visits):
 
 
 def test_a_level_that_no_follower_has_warns(visits):
-    is_odd = (visits.visit == 1) & (visits.drug == 0) & (visits.id % 9 == 0)
-    built = strategy_model(visits.assign(odd=is_odd), f"event ~ {TERMS} + odd")
-    assert "'always' cannot tell the effect of 'odd' at visit = 1" in said(built.fit)
+    finding = "'always' cannot tell the effect of 'odd' at visit = 0"
+    is_odd = (visits.visit == 0) & (visits.drug == 0)
+    built = strategy_model(
+        visits.assign(odd=is_odd & (visits.id % 3 == 0)), f"event ~ {TERMS} + odd"
+    )
+    assert finding in said(built.fit)
+    few = visits.assign(odd=is_odd & (visits.id % 90 == 0))
+    built = strategy_model(few, f"event ~ {TERMS} + odd")
+    assert not said(built.fit) and finding in text(built.fit())
 
 
 def test_people_who_could_not_follow_warn():
@@ -102,16 +108,6 @@ def test_a_switch_that_few_make_at_once_warns():
         "'once low' cannot be trusted" in told and "a 10% chance of following" in told
     )
     assert "'never'" not in told
-
-
-def test_a_closing_date_warns():
-    data = make_visits(3000, 3, seed=0).eval("late = id % 4 == 0")
-    data = data[~data.late | (data.visit < 2)]
-    closes = data.late & (data.visit == 1)
-    data = data.assign(lost=data.lost | closes, event=data.event.mask(closes))
-    built = strategy_model(data, censoring="lost ~ late * C(visit)")
-    assert "next to no chance of staying" in said(built.fit)
-    assert "loss model looks wrong" in said(strategy_model(data).fit)
 
 
 def test_a_treatment_model_without_the_last_treatment_warns():

@@ -207,7 +207,7 @@ def test_curves_stay_within_bounds_and_never_turn_back(hazard):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         table = res.survival(over="all")
-    assert any("so it was moved" in str(warning.message) for warning in caught)
+    assert [warning.message.code for warning in caught] == ["poor-overlap"]
     assert table[["estimate", "ci_lower", "ci_upper"]].stack().between(0, 1).all()
     assert (table.estimate.unstack().diff().max() <= 0).all()
     assert (table.ci_lower <= table.estimate + 1e-12).all()

@@ -65,7 +65,7 @@ def test_weights_that_couple_rows(frame):
 
 @pytest.mark.parametrize("term", ["r", "I(1 - r)"])
 def test_separated_rows_get_no_weight(frame, term):
-    data = frame.assign(r=((frame.index < 20) & (frame.z == 1)) * 1)
+    data = frame.assign(r=((frame.index < 80) & (frame.z == 1)) * 1)
     with pytest.warns(MIWOLSWarning, match="Quasi-separation"):
         res = fit(data, f"c + {term}", **PROBIT)
     assert_same_effect(res, fit(data[data.r == 0], "c", **PROBIT), 1e-6)

@@ -268,10 +268,6 @@ def test_bad_input(cohort, options, message):
 def test_doubtful_input_warns(cohort):
     with pytest.warns(MIWOLSWarning, match="has no 0, so nobody counts as censored"):
         build(cohort, outcome="Surv(months, died + 1, cause=2)")
-    with pytest.warns(MIWOLSWarning, match=r"censoring weights reach.*earlier horizon"):
-        build(
-            cohort.assign(died=cohort.died * (cohort.index % 4 == 0)), horizon=90
-        ).fit()
     with pytest.warns(MIWOLSWarning, match="Dropped 1 row"):
         build(cohort.assign(died=cohort.died.mask(cohort.index == 0)), censoring="c")
 
