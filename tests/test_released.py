@@ -2,13 +2,12 @@
 
 import json
 import pickle
-import re
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from tests import released, released_0_2_0, released_0_3_0
+from tests.corrected import unchanged
 from tests.helpers import DATA
 
 RELEASES = {"0_1_0": released, "0_2_0": released_0_2_0, "0_3_0": released_0_3_0}
@@ -16,29 +15,6 @@ SNAPSHOTS = {
     version: json.loads((DATA / f"released_{version}.json").read_text())
     for version in RELEASES
 }
-
-
-# The changelog lists these as corrected. test_one_value.py holds their new values.
-# A risk by a time now has its curve's limits, and the rest of its table is as it was.
-WITH_NEW_LIMITS = "risk by a time", "competing", "hazard risks", "strategies"
-
-
-def unchanged(case, path, value):
-    """Give what no correction has touched."""
-    if case.startswith("imputed") and path == "/baseline":
-        # Its columns before weighting, for a complete confounder.
-        return np.reshape(value, (2, -1))[:, :7]
-    if not case.startswith(WITH_NEW_LIMITS):
-        return value
-    if path == "/means":
-        return np.delete(np.reshape(value, (-1, 5)), [2, 3], axis=1)
-    if path == "/crude":
-        table = np.reshape(value, (-1, 8 if case.startswith("strategies") else 9))
-        is_arm = np.isfinite(table[:, 0])
-        return np.append(np.delete(table[is_arm], [-3, -2], axis=1), table[~is_arm])
-    if path == "/tables/1":
-        return re.sub(r"(?m)^(risk if .{4}.*?\d\.\d+ +\d\.\d+) .*", r"\1", value)
-    return value
 
 
 def assert_as_released(given, snapshot, case):

@@ -56,7 +56,7 @@ def love_plot(table: pd.DataFrame, treatment: Treatment, ax: Axes | None) -> Fig
     ax.plot(table.iloc[:, 0], rows, "o", color=VERMILION, mfc="none", label=names[0])
     ax.plot(table.iloc[:, 1], rows, "D", color=BLUE, markersize=4.5, label=names[1])
     if "smd_lost" in table and table["smd_lost"].notna().any():
-        ax.plot(table["smd_lost"], rows, "x", color=GREY, label="Lost less seen")
+        ax.plot(table["smd_lost"], rows, "x", color=GREY, label="Lost minus followed")
     label_rows(ax, table.index)
     ax.set_xlabel(title)
     legend_above(ax)
