@@ -121,12 +121,12 @@ def bears_on_ending(
 
 
 def censoring_on(spec: Specification, hazard: Hazard, terms: Collection[str]) -> Hazard:
-    """Give a model of the censoring with some further terms."""
+    """Give a model of the censoring with further terms, each with a slope by arm."""
     rows = np.arange(len(hazard.time))
     _, columns = term_columns(spec, lambda column: column.term in terms, rows)
-    design = hstack(
-        [(1.0, np.ones((len(rows), 1))), (1.0, hazard.design), (1.0, columns)]
-    )
+    # One slope for all would hide the bias where only one arm drops out by a term.
+    by_arm = [(members, columns) for members in spec.problem.treatment.members]
+    design = hstack([(1.0, np.ones((len(rows), 1))), (1.0, hazard.design), *by_arm])
     is_discrete = spec.outcome.has_event_model or hazard.has_heavy_ties
     return replace(hazard, design=Basis.of(design).matrix, is_discrete=is_discrete)
 

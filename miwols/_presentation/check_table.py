@@ -79,4 +79,4 @@ class CheckTable(pd.DataFrame):  # type: ignore[misc]
 
     def __reduce__(self) -> Any:
         # A saved table names no private class.
-        return pd.DataFrame(self).__reduce_ex__(2)
+        return pd.DataFrame, (pd.DataFrame(self),)
