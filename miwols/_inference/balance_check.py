@@ -33,6 +33,7 @@ _OUTLIER = 2
 # Each of these costs an influence.
 _MOST_TESTED = 6
 _ROUNDING = 1e-12
+_CACHED_ROWS = 2**15
 
 
 def beyond_chance(comparisons: int) -> float:
@@ -200,16 +201,23 @@ class _Sums:
     def __init__(self, spec: Specification, weights: Array) -> None:
         self._sample: Sample = spec.sample
         self._arm, before = spec.treatment.factor.values, spec.problem.sample_weights
-        self._members = np.array(spec.problem.treatment.members)
         self._weights = before, before * weights
-        self._by_arm = [self._members * w for w in self._weights]
-        self._squares = [spec.frequencies.per_person(w * w) for w in self._weights]
-        self._of_all = self._totals(np.ones(len(before)))
+        members = spec.problem.treatment.members
+        # Each arm's weights, before and after.
+        self._by_arm = np.empty((2, len(members), len(before)))
+        for of_arms, w in zip(self._by_arm, self._weights, strict=True):
+            for of_arm, is_in in zip(of_arms, members, strict=True):
+                np.multiply(is_in, w, out=of_arm)
+        self._each = [spec.frequencies.per_person(w) for w in self._weights]
+        self._of_all = self._totals(None)
 
-    def _totals(self, seen: Array) -> tuple[Array, Array]:
+    def _totals(self, seen: Array | None) -> tuple[Array, Array]:
         """Give each arm's weight and its inverse effective size, before and after."""
-        totals = np.array([weights @ seen for weights in self._by_arm])
-        squares = np.array([self._members @ (w * seen) for w in self._squares])
+        totals = self._by_arm.sum(axis=2) if seen is None else self._by_arm @ seen
+        squares = [
+            of_arms @ (w if seen is None else w * seen)
+            for of_arms, w in zip(self._by_arm, self._each, strict=True)
+        ]
         with np.errstate(divide="ignore", invalid="ignore"):
             return totals, squares / totals**2
 
@@ -255,22 +263,31 @@ class _Sums:
     ) -> tuple[Array, Array]:
         """Give each arm's mean after weighting, and its variance before."""
         origin = values[0 if seen is None else seen.argmax()]
-        centred = values - origin if seen is None else (values - origin) * seen
-        before, after = (
-            w @ centred / t for w, t in zip(self._by_arm, totals, strict=True)
-        )
-        variances = self._by_arm[0] @ centred**2 / totals[0] - before**2
+        sums, squares = np.zeros_like(totals), np.zeros_like(totals[0])
+        other, is_binary = 0.0, True
+        for start in range(0, len(values), _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            centred, weights = values[rows] - origin, self._by_arm[..., rows]
+            if seen is not None:
+                centred *= seen[rows]
+            sums += weights @ centred
+            if is_binary:
+                is_other = centred != 0
+                other = other or centred[is_other.argmax()]
+                is_binary = np.array_equal(is_other, centred == other) or not other
+            squares += weights[0] @ np.square(centred, out=centred)
+        before, after = sums / totals
+        variances = squares / totals[0] - before**2
         variances[variances < (_ROUNDING * origin) ** 2] = 0
         # As in cobalt: p(1 - p) for two values, else the unbiased variance.
-        other = centred[(centred != 0).argmax()]
-        if any(((c != 0) & (c != other)).any() for c in (centred[:100], centred)):
+        if not is_binary:
             variances /= np.maximum(1 - inverse_sizes, _ROUNDING)
         return after, variances
 
     def _of_levels(self, codes: Array, levels: int) -> Array:
         """Give each arm's weight at each level, before and after."""
         arms, cells = (
-            len(self._members),
+            self._by_arm.shape[1],
             self._arm.astype(np.intp) * (levels + 1) + codes,
         )
         sums = [np.bincount(cells, w, arms * (levels + 1)) for w in self._weights]

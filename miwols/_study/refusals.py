@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from functools import cached_property
 from miwols._errors import MIWOLSError
 
 # Whether a study has each feature. One that is not yet known is left out.
@@ -34,15 +35,16 @@ class Refusal:
     background: str = ""
     by_signature: bool = False
 
-    @property
+    @cached_property
     def choices(self) -> list[tuple[str, ...]]:
         return [(names,) if isinstance(names, str) else names for names in self.when]
 
     def applies(self, has: Features) -> bool:
+        for names in self.choices:
+            if not any(map(has.get, names)):
+                return False
         # An exception that is not yet known may still save the study.
-        return all(any(map(has.get, names)) for names in self.choices) and not any(
-            has.get(name, True) for name in self.unless
-        )
+        return not any(has.get(name, True) for name in self.unless)
 
     def message(self, words: Mapping[str, Any]) -> str:
         return f"{self.reason} {self.cure}".strip().format_map(words)
