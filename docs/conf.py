@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import miwols
+from miwols._checks.catalogue import TOPICS, checks
 from miwols._presentation.references import REFERENCES
 
 project = "miwols"
@@ -37,7 +38,23 @@ def _write_works(path):
     path.write_text(text, encoding="utf-8")
 
 
+def _write_codes(path):
+    """Write an entry for each check, so that :ref: to ``code-NAME`` links to it."""
+    text = ""
+    for topic, heading in TOPICS.items():
+        text += f"{heading}\n{'-' * len(heading)}\n\n"
+        for code, check in checks().items():
+            if check.topic != topic:
+                continue
+            text += f".. _code-{code}:\n\n{code}\n{'~' * len(code)}\n\n"
+            text += f"``{check.severity.name.lower()}``. {check.meaning}\n\n"
+            parts = {"Why it matters": check.why, "What to do": check.advice}
+            text += "".join(f"**{k}.** {v}\n\n" for k, v in parts.items() if v)
+    path.write_text(text, encoding="utf-8")
+
+
 _write_works(_here / "generated" / "works.txt")
+_write_codes(_here / "generated" / "codes.txt")
 
 autodoc_typehints = "none"
 autodoc_member_order = "groupwise"

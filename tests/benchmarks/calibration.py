@@ -147,7 +147,7 @@ def gap(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res.average_effect()
-    warns = any("augmented" in str(warning.message) for warning in caught)
+    warns = any(warning.message.code == "blip-misses" for warning in caught)
     return abs(plain.estimate - augmented.estimate) > plain.std_err, warns
 
 

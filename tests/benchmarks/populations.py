@@ -35,9 +35,9 @@ def warned_and_covered(seed, rows, intercept, slope, variation):
         warnings.simplefilter("always")
         res = fit(pd.DataFrame({"y": y, "z": z, "c": c}), "c")
         effect = res.average_effect(augment=True).iloc[0]
-    said = " ".join(str(warning.message) for warning in caught)
+    said = {warning.message.code for warning in caught}
     covers = effect.ci_lower < 0.2 < effect.ci_upper
-    return ["depends on the population" in said, "Overlap is poor" in said, covers]
+    return ["population-matters" in said, "poor-overlap" in said, covers]
 
 
 def populations():

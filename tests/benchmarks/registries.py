@@ -35,7 +35,8 @@ def fitted_and_warned(data, terms="year + c + x", **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = fit(data, terms, None, **RISKS | options)
-    return res, any("hazard=" in str(warning.message) for warning in caught)
+    codes = {warning.message.code for warning in caught}
+    return res, bool(codes & {"dependent-censoring", "past-follow-up"})
 
 
 def both_arms(seed, ending, options):
