@@ -11,6 +11,7 @@ DOUBTED = "\N{DAGGER}"
 DOUBT = f"{DOUBTED} There is reason to doubt this estimate"
 _QUOTED = re.compile(r"""\bQ\((["'])(.*?)\1\)""")
 _CODED = re.compile(r"^C\((\w+|Q\(.*?\))(,.*)?\)(?=$| = |: )")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class Labels:
@@ -27,7 +28,11 @@ class Labels:
 
     def __call__(self, name: Any) -> str:
         """Label a column, an arm such as 'z = 1', or a level such as 'g: a'."""
-        return self._escape(self._of(str(name)))
+        return self._safe(self._of(str(name)))
+
+    def _safe(self, text: str) -> str:
+        # pandas' strings cannot hold a byte that was left undecoded.
+        return self._escape(text.encode(errors="backslashreplace").decode())
 
     def _of(self, name: str) -> str:
         text = _QUOTED.sub(r"\2", _CODED.sub(r"\1", name))
@@ -42,12 +47,12 @@ class Labels:
 
     def level(self, name: str, level: Any) -> str:
         """Label a level where its column is named already."""
-        return self._escape(self._given.get(f"{name}: {level}", str(level)))
+        return self._safe(self._given.get(f"{name}: {level}", str(level)))
 
     def pattern(self, text: str) -> str:
         """Label a pattern of missingness, such as 'no x, v'."""
         if not text.startswith("no "):
-            return self._escape(text)
+            return self._safe(text)
         return "no " + ", ".join(map(self, text.removeprefix("no ").split(", ")))
 
     def column(self, name: Any) -> str:
@@ -66,6 +71,11 @@ class Labels:
             )
             name = re.sub(r" ?\*\* ?2\b(?!\.)", "\N{SUPERSCRIPT TWO}", name)
         return self(name if level is None else f"{name}: {level}")
+
+
+def legible(text: str) -> str:
+    """Replace control characters and undecoded bytes, which XML and fonts refuse."""
+    return _NOT_XML.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def capitalised(text: str) -> str:

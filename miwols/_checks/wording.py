@@ -10,11 +10,6 @@ from miwols._errors import count, listing
 from miwols._labels import Labels
 
 HIDDEN_NUMBER = "#"
-# A number that is no part of a name, of a quoted label or of a level as in z = 1.
-_NUMBER = re.compile(
-    r"""((?<!\w)'[^']*'|"[^"]*"|\[[^\]]*\]|= ?-?[\d.]+|\b95%|\d*[A-Za-df-z_]\w*|e\w*)"""
-    r"|\d+(?:[,.]\d+)*(?:e[-+]\d+)?"
-)
 
 
 def finding_and_cure(note: Note) -> tuple[str, str]:
@@ -40,13 +35,12 @@ def for_reader(note: Note, labels: Labels, hides_numbers: bool) -> str:
     writer = _Writer(note, labels, hides_numbers)
     if note.wording is None:
         return writer.where + writer.fill(note.check.report or note.check.finding)
-    text = note.wording[0]
-    return writer.where + (without_numbers(text) if hides_numbers else text)
-
-
-def without_numbers(text: str) -> str:
-    """Take every number out of finished text, since any may be a count or a share."""
-    return _NUMBER.sub(lambda match: match[1] or HIDDEN_NUMBER, text)
+    if hides_numbers:  # Finished text may tell a count by a word, or by a plural.
+        return (
+            f"{writer.where}The check {note.code!r} has a finding that another release "
+            "put into words. They may hold a small count, so they are hidden."
+        )
+    return writer.where + note.wording[0]
 
 
 class _Writer(string.Formatter):

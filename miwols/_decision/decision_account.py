@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from miwols._decision.methods_section import methods
 from miwols._decision.people_sections import People
 from miwols._decision.sensitivity_section import robustness_parts, unseen_value_parts
 from miwols._decision.subgroup_effects import subgroup_answers, subgroups_of
+from miwols._decision.tallies import modifier_tallies, outcome_tally, subgroup_tallies
 from miwols._formula.design import Design
 from miwols._inference.answer import Answer, ask
 from miwols._inference.doubts import coefficients_of
-from miwols._inference.estimates import HAZARD_RATIO
+from miwols._inference.estimates import HAZARD_RATIO, doubts_of, in_group
 from miwols._inference.fit import Fit
 from miwols._presentation.evalues import hazard_evalue_frame
 from miwols._presentation.plots.canvas import plot_labels
@@ -24,6 +26,7 @@ from miwols._presentation.plots.dose_plots import dose_grid, response_plot
 from miwols._presentation.plots.forest import Subgroups, subgroup_plot
 from miwols._presentation.plots.survival_plot import curve_plot
 from miwols._presentation.report.account import ArmAccount, Parts
+from miwols._presentation.report.census import Census
 from miwols._presentation.report.checklists import strobe
 from miwols._presentation.report.common_parts import (
     captioned,
@@ -32,6 +35,7 @@ from miwols._presentation.report.common_parts import (
     joined,
     marked,
 )
+from miwols._presentation.report.disclosure import of_hidden
 from miwols._presentation.report.document import Paragraph, Table
 from miwols._presentation.report.request import Request
 from miwols._study.identifiers import withholder
@@ -54,8 +58,17 @@ class DecisionAccount(ArmAccount["Decision"]):
         return self.fit.spec.designs
 
     @property
-    def is_adjusted(self) -> bool:
-        return bool(self.fit.spec.confounders)
+    def census(self) -> Census:
+        spec = self.fit.spec
+        return replace(
+            super().census,
+            outcomes=[outcome_tally(spec)],
+            is_adjusted=bool(spec.confounders),
+        )
+
+    @cached_property
+    def _people(self) -> People:
+        return People(self.fit, self.request)
 
     @property
     def table_notes(self) -> list[str]:
@@ -96,16 +109,19 @@ class DecisionAccount(ArmAccount["Decision"]):
     def further_effects(self) -> Parts:
         fit, spec, request = self.fit, self.fit.spec, self.request
         if not spec.has_constant_blip and fit.estimator.reports_coefficients:
-            yield blip_table(fit, request, "The terms of the effect")
-        treatment, outcome = spec.treatment, spec.outcome
-        if request.disclosure and (
-            isinstance(outcome, Time) or isinstance(treatment, Dose)
-        ):
-            yield request.disclosure.withheld("the curves")
-        elif isinstance(treatment, Dose):
-            yield from self._dose_curve(treatment)
+            if hides_blip(self._people):
+                yield request.disclosure.withheld("the terms of the effect")
+            else:
+                yield blip_table(fit, request, "The terms of the effect")
+        treatment, outcome, detailed = (
+            spec.treatment,
+            spec.outcome,
+            request.disclosure.detailed,
+        )
+        if isinstance(treatment, Dose):
+            yield from detailed("the curves", self._dose_curve(treatment))
         elif isinstance(outcome, Time) and spec.learned is None:
-            yield from self._survival_curves(outcome)
+            yield from detailed("the curves", self._survival_curves(outcome))
 
     def _dose_curve(self, dose: Dose) -> Parts:
         alpha, names = self.request.alpha, plot_labels(self.request.labels)
@@ -138,39 +154,61 @@ class DecisionAccount(ArmAccount["Decision"]):
             fit, request.by, fit.estimand.population.name, None
         ):
             part, notes = subgroups_of(answer, request.alpha)
-            shown.append(self._disclosed(answer, part) if request.disclosure else part)
+            if request.disclosure:
+                part, notes = self._screened(answer, part, notes)
+            shown.append(part)
             yield from notes
         caption = "The effect in subgroups."
         if fit.can_augment and not fit.averaging.is_augmented:
             caption += " Here every estimate is augmented by the weighted residuals."
         if request.disclosure:
             caption += (
-                " Their sizes are hidden, as is the effect where an arm has too few."
+                " Their sizes are hidden. So is the effect where an arm has too few, "
+                "with another beside it."
             )
         names, (overall, *groups) = plot_labels(request.labels), shown
-        yield figure_of(lambda: subgroup_plot(overall, groups, names, None), caption)
+        yield figure_of(
+            lambda: subgroup_plot(overall, groups, names, None),
+            caption,
+            is_screened=True,
+        )
 
-    def _disclosed(self, answer: Answer, part: Subgroups) -> Subgroups:
-        if answer.grouping is not None:
-            spec, codes = self.fit.spec, answer.grouping.codes[0]
-            events, kinds = spec.outcome.events, [np.ones(len(codes))]
-            if events is not None:
-                kinds.append(events * 1.0)
-                if spec.outcome.is_risk:
-                    kinds.append(1.0 - events)
-            fewest = spec.fewest_in_an_arm(codes, len(answer.labels), kinds)
-            is_few = fewest < self.request.disclosure.least
-            part.table[np.repeat(is_few, len(part.table) // len(is_few))] = np.nan
-        return part._replace(sizes=None)
+    def _screened(
+        self, answer: Answer, part: Subgroups, notes: list[Note]
+    ) -> tuple[Subgroups, list[Note]]:
+        part = part._replace(sizes=None)
+        if answer.grouping is None:
+            return part, notes
+        codes, size = answer.grouping.codes[0], len(answer.labels)
+        tallies = subgroup_tallies(self.fit.spec, codes, size)
+        if not (is_hidden := self.request.disclosure.groups(tallies)).any():
+            return part, notes
+        table, rows = part.table.copy(), np.repeat(is_hidden, len(part.table) // size)
+        table[rows] = np.nan
+        is_doubted = np.array(doubts_of(table)) & ~rows
+        table.attrs["doubted"] = list(table.index[is_doubted])
+        part = part._replace(table=table, p_value=np.nan, is_test_doubted=False)
+        # A finding that bears only on hidden groups has nothing left to warn of.
+        hidden = {
+            in_group(answer.labels, i) for i in np.flatnonzero(is_hidden).tolist()
+        }
+        kept = []
+        for note in notes:
+            is_within = [any(h <= s for h in hidden) for s in note.bears_on]
+            if not any(is_within):
+                kept.append(note)
+            elif not all(is_within):
+                kept += of_hidden([note])
+        return part, kept
 
     def methods(self) -> Parts:
         return methods(self.fit, self.request)
 
     def flow(self) -> Parts:
-        return People(self.fit, self.request).flow()
+        return self._people.flow()
 
     def people(self) -> Iterable[tuple[str, Parts]]:
-        people = People(self.fit, self.request)
+        people = self._people
         yield "Missing values", people.missingness()
         yield "Baseline", people.baseline()
         yield "Balance", people.balance()
@@ -182,17 +220,28 @@ class DecisionAccount(ArmAccount["Decision"]):
             self.main, ["difference", "ratio", HAZARD_RATIO]
         )
         assert difference is not None
-        parts = [marked(part, difference) for part in robustness_parts(fit, request)]
+        hidden = self._people.hidden
+        robustness = robustness_parts(fit, request, hidden)
+        parts = [marked(part, difference) for part in robustness]
         parts += super().sensitivity_analyses()
         if ratios is None and of_hazards is not None:
             values = hazard_evalue_frame(of_hazards.frame(request.alpha), fit.spec)
             parts.append(self.evalues(values, of_hazards))
-        unseen = unseen_value_parts(fit, ratios is not None, request)
+        unseen = unseen_value_parts(fit, ratios is not None, request, hidden)
         parts += (marked(part, ratios or difference) for part in unseen)
         yield from parts or [Paragraph("No sensitivity analysis applies to this fit.")]
 
     def checklist(self) -> Parts:
         return [strobe(self.request, self.fit.spec)]
+
+
+def hides_blip(people: People) -> bool:
+    """Tell whether a term of the effect rests on a count that is hidden."""
+    spec, disclosure = people.fit.spec, people.request.disclosure
+    return bool(disclosure) and (
+        not people.hidden.isdisjoint(spec.blip.data_columns)
+        or any(disclosure.groups(each).any() for each in modifier_tallies(spec))
+    )
 
 
 def blip_table(fit: Fit, request: Request, caption: str) -> Table:

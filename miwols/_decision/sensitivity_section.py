@@ -1,6 +1,6 @@
 """The part of a report about confounding by what was not seen."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,15 @@ _MOST_TRIED, _MOST_SHOWN = 20, 3
 _VALUES = ["partial_r2", "robustness_value", "robustness_value_alpha"]
 
 
-def robustness_parts(fit: Fit, request: Request) -> Iterator[Table | Paragraph]:
+def robustness_parts(
+    fit: Fit, request: Request, hidden: Collection[str]
+) -> Iterator[Table | Paragraph]:
+    """Give the robustness values. No `hidden` column is a benchmark."""
     names, alpha = request.names, request.alpha
     if robustness_refusal(fit) is not None:
         return
-    benchmarks = {names(name): [name] for name in fit.spec.confounders[:_MOST_TRIED]}
+    tried = [name for name in fit.spec.confounders if name not in hidden][:_MOST_TRIED]
+    benchmarks = {names(name): [name] for name in tried}
     table = robustness_table(headline(fit), benchmarks, np.ones(1), alpha, warns=False)
     contrasts = fit.spec.treatment.main_contrasts
     each = {c: table.loc[c] if len(contrasts) > 1 else table for c in contrasts}
@@ -63,23 +67,30 @@ def robustness_parts(fit: Fit, request: Request) -> Iterator[Table | Paragraph]:
         "could cause. The strongest are shown. Each is measured beside all the others, "
         "so one that another nearly repeats looks weak."
     )
+    if any(name in hidden for name in fit.spec.confounders):
+        text += " Those with hidden counts were not tried, and may be stronger."
     yield headed_table(
         shown, "The effect, if that confounder were as strong as a measured one", text
     )
 
 
 def unseen_value_parts(
-    fit: Fit, as_ratio: bool, request: Request
+    fit: Fit, as_ratio: bool, request: Request, hidden: Collection[str]
 ) -> Iterator[Table | Paragraph]:
     names, alpha = request.names, request.alpha
     answer, tables, refusals = headline(fit), {}, []
     if as_ratio and answer.averaging.has_means:
         answer = answer.asking(scale="ratio")
     for name in fit.spec.partial:
+        if name in hidden:  # The shift is in proportion to the people who lack it.
+            yield request.disclosure.withheld(f"the unseen values of {names(name)}")
+            continue
         try:
             tables[names(name)] = sensitivity_table(answer, name, np.arange(3.0), alpha)
         except MIWOLSError as error:
-            refusals.append(request.disclosure.text(str(error)))
+            # An error's text may hold a count.
+            brief = f"The unseen values of {names(name)} could not be examined."
+            refusals.append(brief if request.disclosure else str(error))
     if tables:
         both = pd.concat(tables).rename(index="k = {:g}".format, level="k")
         tipping = [
@@ -97,5 +108,5 @@ def unseen_value_parts(
         )
         yield headed_table(shown, caption, text)
     # One cause usually holds for every confounder.
-    causes = {text.partition(": ")[2]: text for text in reversed(refusals)}
+    causes = {text.partition(": ")[2] or text: text for text in reversed(refusals)}
     yield from (Paragraph(text, "aside") for text in causes.values())

@@ -2,22 +2,24 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from miwols._decision.decision_account import blip_table
+from miwols._decision.decision_account import blip_table, hides_blip
 from miwols._decision.methods_section import Methods
 from miwols._decision.people_sections import People
+from miwols._decision.tallies import outcome_tally
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._presentation.main_results import main_frame
 from miwols._presentation.report.account import Account, Parts
+from miwols._presentation.report.census import Census
 from miwols._presentation.report.common_parts import SOFTWARE, joined, paragraph
-from miwols._presentation.report.disclosure import HIDDEN
 from miwols._presentation.report.document import Paragraph, Part, Table
-from miwols._presentation.report.main_table import Hidden, main_table
+from miwols._presentation.report.main_table import main_table
 from miwols._regimes.regime_fit import RegimeFit
 
 if TYPE_CHECKING:
@@ -59,11 +61,23 @@ class RegimeAccount(Account["RegimeStudy"]):
             s.sample.count(arm) for s in specs for arm in s.treatment.groups.values()
         ]
 
+    @property
+    def census(self) -> Census:
+        return Census(outcomes=list(map(outcome_tally, self.fit.regime.specs)))
+
+    @cached_property
+    def _people(self) -> list[People]:
+        stages = self.fit.stages
+        return [
+            People(stage, self.request, [s for s in stages if s is not stage])
+            for stage in stages
+        ]
+
     def flow(self) -> Parts:
-        return People(self.fit.stages[0], self.request).flow(with_arms=False)
+        return self._people[0].flow(with_arms=False)
 
     def people(self) -> Iterable[tuple[str, Parts]]:
-        each = [People(stage, self.request) for stage in self.fit.stages]
+        each = self._people
 
         def by_stage(section: Callable[[People], Iterator[Part]]) -> Iterator[Part]:
             for number, people in enumerate(each, 1):
@@ -80,38 +94,27 @@ class RegimeAccount(Account["RegimeStudy"]):
     def effects(self) -> Parts:
         fit, request, value = self.fit, self.request, self.fit.value
         yield from value.notes
-        if self._hides_outcome:
-            yield request.disclosure.withheld("the mean outcome")
-        else:
-            frame = main_frame([value], _VALUE_ROWS, request.alpha)
-            frame.loc[_VALUE_ROWS[:2], "p_value"] = np.nan
-            caption = f"The mean of {self._outcome}, under the rules and as observed"
-            note = (
-                "The same data chose the rules, so their mean is optimistic where "
-                "effects are near 0."
-            )
-            yield main_table(
-                None, None, frame, request, caption, note, Hidden(False, False)
-            )
-        for number, (stage, rule) in enumerate(
-            zip(fit.stages, fit.rules, strict=True), 1
-        ):
-            yield Paragraph(f"Stage {number}: {self._treatment(stage)}", "subheading")
-            yield Paragraph(f"The estimated rule: {rule}")
-            yield blip_table(
-                stage, request, f"The terms of the effect of {self._treatment(stage)}"
-            )
-            yield self._assignments(stage)
-
-    @property
-    def _hides_outcome(self) -> bool:
-        spec = self.fit.regime.specs[0]
-        if not spec.outcome.is_binary:
-            return False
-        events = spec.sample.count(spec.outcome.where_seen(spec.outcome.values) == 1)
-        return self.request.disclosure.hides(
-            events, spec.selection.used - spec.outcome.lost - events
+        frame = main_frame([value], _VALUE_ROWS, request.alpha)
+        frame.loc[_VALUE_ROWS[:2], "p_value"] = np.nan
+        caption = f"The mean of {self._outcome}, under the rules and as observed"
+        note = (
+            "The same data chose the rules, so their mean is optimistic where "
+            "effects are near 0."
         )
+        yield main_table(None, None, frame, request, caption, note, self.hidden)
+        for number, (people, rule) in enumerate(
+            zip(self._people, fit.rules, strict=True), 1
+        ):
+            stage, name = people.fit, self._treatment(people.fit)
+            yield Paragraph(f"Stage {number}: {name}", "subheading")
+            if hides_blip(people):
+                yield request.disclosure.withheld(
+                    "the rule, and the terms of its effect"
+                )
+            else:
+                yield Paragraph(f"The estimated rule: {rule}")
+                yield blip_table(stage, request, f"The terms of the effect of {name}")
+            yield self._assignments(stage)
 
     def _assignments(self, stage: Fit) -> Table:
         spec, names = stage.spec, self.request.names
@@ -119,19 +122,18 @@ class RegimeAccount(Account["RegimeStudy"]):
             len(spec.treatment.labels), -1
         )
         chosen = np.asarray(spec.treatment.best((spec.blip.basis.design @ gains.T).T))
+        arms, levels = spec.treatment.groups, spec.treatment.levels
+        advised = {
+            arm: spec.sample.count(chosen == level)
+            for arm, level in zip(arms, levels, strict=True)
+        }
         counts = {
-            "Had it": [
-                spec.sample.count(rows) for rows in spec.treatment.groups.values()
-            ],
-            _ADVISED: [
-                spec.sample.count(chosen == level) for level in spec.treatment.levels
-            ],
+            "Had it": list(map(spec.sample.count, arms.values())),
+            _ADVISED: list(self.request.disclosure.parts(advised).values()),
         }
         frame = pd.DataFrame(
             counts, list(map(names, spec.treatment.arm_names)), dtype=object
         )
-        if self.request.disclosure.reveals(frame[_ADVISED].to_numpy(int)):
-            frame[_ADVISED] = HIDDEN
         return Table.of(frame, f"The people in each arm of {self._treatment(stage)}")
 
     def methods(self) -> Parts:

@@ -1,6 +1,6 @@
 """Who follows each strategy at each visit: how many, and how like the others."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,8 @@ from miwols._formula.factors import Factor
 from miwols._formula.parse import Expression
 from miwols._formula.terms import Coder
 from miwols._labels import Labels
-from miwols._presentation.report.disclosure import HIDDEN, Disclosure
+from miwols._presentation.report.census import Tally
+from miwols._presentation.report.disclosure import HIDDEN
 from miwols._strategies.iterated_regression import Cohort, Step
 from miwols._strategies.trial import Trial
 from miwols._typing import Array
@@ -74,10 +75,12 @@ def weight_table(trial: Trial) -> pd.DataFrame:
     return pd.DataFrame(table, sample.index, columns).iloc[np.argsort(sample.rows)]
 
 
-def balance_by_visit(trial: Trial, labels: Labels | None = None) -> pd.DataFrame:
+def balance_by_visit(
+    trial: Trial, labels: Labels | None = None, without: Collection[str] = ()
+) -> pd.DataFrame:
     """Compare each visit's followers with all who had followed up to it."""
     cohort, sample = trial.cohort, trial.rows.selection.sample
-    factors = list(described_factors(trial))
+    factors = [f for f in described_factors(trial) if f.name not in without]
     seen = {f: ~sample.missing(f.expression.variables) for f in factors}
     keys, rows = [], []
     for s, name in enumerate(trial.strategies.levels):
@@ -101,7 +104,7 @@ def balance_by_visit(trial: Trial, labels: Labels | None = None) -> pd.DataFrame
 
 
 def first_visit_table(
-    trial: Trial, labels: Labels, disclosure: Disclosure
+    trial: Trial, labels: Labels, hidden: Collection[str]
 ) -> pd.DataFrame:
     """Describe each strategy's followers at the start, by each term that varies."""
     sample, first = trial.rows.selection.sample, trial.rows.visits.first_rows
@@ -112,27 +115,36 @@ def first_visit_table(
         each = [rows[seen[rows]] for rows in groups]
         if factor.is_large or not all(map(len, each)):
             continue
-        cells, is_few = (
-            {},
-            disclosure.reveals(
-                [len(a) - len(b) for a, b in zip(groups, each, strict=True)]
-            ),
-        )
         for name, values in columns_shown(factor, labels):
             if not np.ptp(here := values[first[seen[first]]]):
                 continue
-            is_binary = np.isin(here, (0, 1)).all()
-            counts = np.array([[values[rows].sum(), len(rows)] for rows in each])
-            is_few |= bool(is_binary) and disclosure.hides(
-                counts[:, 0], np.diff(counts)
-            )
-            cells[name] = [
-                _share_or_mean(values[rows], bool(is_binary)) for rows in each
-            ]
-        table |= {
-            name: [HIDDEN] * len(each) if is_few else row for name, row in cells.items()
-        }
+            is_binary = bool(np.isin(here, (0, 1)).all())
+            cells = [_share_or_mean(values[rows], is_binary) for rows in each]
+            table[name] = [HIDDEN] * len(each) if factor.name in hidden else cells
     return pd.DataFrame(table, list(map(labels, trial.strategies.levels))).T
+
+
+def term_tallies(trial: Trial) -> Iterator[tuple[str, Tally]]:
+    """
+    Count each term in everyone at the first visit, and in each strategy's followers.
+
+    A term that only varies later is counted by whether a person ever had another value.
+    """
+    visits = trial.rows.visits
+    first = visits.first_rows
+    groups = [np.arange(len(first))]
+    groups += [visits.person[path[0].followers] for path in trial.cohort.steps]
+    for factor in described_factors(trial):
+        whole = Tally.of_factor(factor, ())
+        start = whole.values[first]
+        if len(usual := np.unique(start[~np.isnan(start)])) > 1:
+            yield factor.name, Tally(start, groups, is_number=whole.is_number)
+        else:
+            is_other = ~np.isnan(whole.values) & ~np.isin(whole.values, usual)
+            ever = np.bincount(visits.person, is_other) > 0
+            # If it is nearly everyone, as for the visit itself, that tells of nobody.
+            if ever.mean() < 0.5:
+                yield factor.name, Tally(ever * 1.0, groups[:1])
 
 
 def _share_or_mean(values: Array, is_binary: bool) -> str:

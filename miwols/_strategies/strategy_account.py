@@ -2,16 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from miwols._checks import Note
 from miwols._data.visits import visit_name
 from miwols._formula.design import Design
 from miwols._presentation.plots.canvas import plot_labels
 from miwols._presentation.report.account import ArmAccount, Parts
+from miwols._presentation.report.census import Census, Tally
 from miwols._presentation.report.checklists import target
 from miwols._presentation.report.common_parts import (
     INDENT,
@@ -27,6 +28,7 @@ from miwols._strategies.followers import (
     balance_by_visit,
     first_visit_table,
     overlap_table,
+    term_tallies,
 )
 from miwols._strategies.strategy_methods import methods, protocol
 from miwols._strategies.strategy_plot import strategy_curves
@@ -58,59 +60,47 @@ class TrialAccount(ArmAccount["StrategyStudy"]):
         return list(self.trial.rows.designs.values())
 
     @property
-    def is_adjusted(self) -> bool:
-        return bool(self.trial.rows.confounders)
-
-    @property
-    def has_few_events(self) -> bool:
-        if "events" not in (counts := self.study.counts):
-            return False
-        # The flow has all the events, in any strategy.
-        events, total = (
-            counts["events"].to_numpy(int),
-            self.trial.endings.get("events", 0),
-        )
-        others = total - events, total - events.sum()
-        return super().has_few_events or self.request.disclosure.reveals(*others)
-
-    @property
-    def _is_rounded(self) -> bool:
-        """Whether a small count would follow from the strategies' people."""
-        sizes = np.array(self.arm_sizes)
-        left = self.study.people - np.append(sizes, sizes.sum())
-        return self.request.disclosure.reveals(
-            np.subtract.outer(sizes, sizes).ravel(), left
+    def census(self) -> Census:
+        trial, outcomes = self.trial, []
+        if trial.outcome.at_end:
+            last = [path[-1].followers for path in trial.cohort.steps]
+            outcomes.append(Tally(trial.outcome.values, last))
+        return replace(
+            super().census,
+            outcomes=outcomes,
+            is_adjusted=bool(trial.rows.confounders),
+            everyone=self.study.people,
+            endings=self._endings,
         )
 
     @property
-    def counts(self) -> pd.DataFrame:
-        if not self._is_rounded:
-            return self.study.counts
-        digits = -1 - int(np.log10(2 * self.request.disclosure.least))
-        return self.study.counts.round({"people": digits})
+    def _endings(self) -> dict[str, int]:
+        ended = self.trial.endings
+        return ended | {"followed to the end": self.study.people - sum(ended.values())}
+
+    @cached_property
+    def _hidden_terms(self) -> set[str]:
+        disclosure = self.request.disclosure
+        tallies = term_tallies(self.trial) if disclosure else ()
+        return {name for name, tally in tallies if disclosure.hides_term(tally)}
 
     @property
     def table_notes(self) -> list[str]:
         outcome = self.trial.outcome.in_words(self.request.names)
-        sentences = [
+        return [
             f"Each strategy's row gives {outcome}.",
             "Its people are those who followed it at the first visit, and its time at "
             "risk is the visits at which they still did.",
             "A person can follow several strategies.",
         ]
-        if self._is_rounded:
-            sentences.append(
-                "The people are rounded, so that no small count follows from them."
-            )
-        return sentences
 
     def further_effects(self) -> Parts:
+        if self.trial.outcome.at_end:
+            return ()
+        return self.request.disclosure.detailed("the curves", self._curves())
+
+    def _curves(self) -> Parts:
         trial, request, notes = self.trial, self.request, list[Note]()
-        if trial.outcome.at_end:
-            return
-        if request.disclosure:
-            yield request.disclosure.withheld("the curves")
-            return
 
         def plot() -> Any:
             visits, names = range(len(trial.times)), plot_labels(request.labels)
@@ -133,7 +123,8 @@ class TrialAccount(ArmAccount["StrategyStudy"]):
     def people(self) -> Iterable[tuple[str, Parts]]:
         yield "Missing values", [self._missingness()]
         yield "Baseline", self._baseline()
-        yield "Followers", self._followers()
+        detailed = self.request.disclosure.detailed
+        yield "Followers", detailed("the followers at each visit", self._followers())
         yield "Balance", self._balance()
 
     def checklist(self) -> Parts:
@@ -141,26 +132,36 @@ class TrialAccount(ArmAccount["StrategyStudy"]):
         return [target(self.request, has_evalues)]
 
     def flow(self) -> Parts:
-        people, ended = self.trial.counts["people"], self.trial.endings
-        ended["followed to the end"] = people - sum(ended.values())
         disclosure = self.request.disclosure
-        counts: dict[str, Any] = {"At the first visit": people}
-        counts |= disclosure.parts({INDENT + why: n for why, n in ended.items()})
+        counts: dict[str, Any] = {"At the first visit": self.study.people}
+        counts |= disclosure.parts(
+            {INDENT + why: n for why, n in self._endings.items()}
+        )
         return [flow_table(counts, "How follow-up ended", disclosure)]
 
     def _missingness(self) -> Part:
-        total, names = self.trial.counts["rows"], self.request.names
-        counts = [
-            (names(name), n) for name, n in self.trial.missing_counts.items() if n
-        ]
+        trial, disclosure = self.trial, self.request.disclosure
+        counts = {name: n for name, n in trial.missing_counts.items() if n}
         if not counts:
             return Paragraph("No confounder has a missing value.")
+        total, hidden = trial.counts["rows"], list[str]()
         caption = f"Missing confounder values, in the {total:,} rows of all visits"
-        return gaps_table(counts, total, caption, self.request.disclosure)
+        if disclosure:
+            # The rows, beside the people, would count those whose follow-up ended.
+            caption = "Missing confounder values, in the rows of all visits"
+            hidden += filter(self._hides_gaps, counts)
+        return gaps_table(counts, total, caption, self.request.names, hidden)
+
+    def _hides_gaps(self, name: str) -> bool:
+        """Count the people who lack a value, and who have one, whatever their rows."""
+        records = self.trial.rows
+        missing = records.selection.sample.column(name).missing
+        each = [len(np.unique(records.visits.person[m])) for m in (missing, ~missing)]
+        return self.request.disclosure.hides_count(each)
 
     def _baseline(self) -> Iterator[Part]:
         disclosure = self.request.disclosure
-        table = first_visit_table(self.trial, self.request.names, disclosure)
+        table = first_visit_table(self.trial, self.request.names, self._hidden_terms)
         if table.empty:
             yield Paragraph("No confounder varies at the first visit.")
             return
@@ -175,9 +176,6 @@ class TrialAccount(ArmAccount["StrategyStudy"]):
         )
 
     def _followers(self) -> Iterator[Part]:
-        if self.request.disclosure:
-            yield self.request.disclosure.withheld("the followers at each visit")
-            return
         names, times = self.request.names, self.trial.times
         frame = overlap_table(self.trial, self.study.fit.overlap)
         every = -(-len(times) // _MOST_VISITS)
@@ -190,8 +188,11 @@ class TrialAccount(ArmAccount["StrategyStudy"]):
 
     def _balance(self) -> Iterator[Part]:
         names = self.request.names
-        if (frame := balance_by_visit(self.trial, names)).empty:
-            yield Paragraph("There is no confounder to balance.")
+        if hidden := self._hidden_terms:
+            yield self.request.disclosure.withheld("the terms that have hidden counts")
+        if (frame := balance_by_visit(self.trial, names, hidden)).empty:
+            if not hidden:
+                yield Paragraph("There is no confounder to balance.")
             return
         sizes = frame[["smd_before", "smd_after"]].abs()
         worst = sizes.groupby(level=[0, 2], sort=False).max().rename(names, level=0)

@@ -90,8 +90,7 @@ def test_few_events_or_non_events_hide_all_that_gives_them_away(file, terms, rar
     _, *arms, difference, ratio = table_named(res.report(file, min_count=5), "Table 1.")
     assert {cell for row in arms for cell in row[2:5]} == {"hidden"}
     assert difference[3] == ratio[3] == "hidden"
-    # With no confounder, the adjusted effects are the crude ones.
-    assert (ratio[4] == "hidden") == (terms == "1")
+    assert difference[4:] == ratio[4:] == ["hidden", "hidden"]
 
 
 def test_curves_and_followers_are_left_out_and_other_models_take_it(file):
@@ -115,21 +114,16 @@ def test_a_small_arm_and_a_bad_limit_are_refused(frame, file):
         fit(frame).report(file, min_count=300)
     with pytest.raises(MIWOLSError, match="min_count must be a whole number"):
         fit(frame).report(file, min_count=2.5)
+    with pytest.raises(MIWOLSError, match="whole number, not True"):
+        fit(frame).report(file, min_count=True)
     assert not file.exists()
-
-
-def test_a_warning_keeps_its_names_and_loses_its_numbers():
-    text = "In 3 rows (0.5%) of x2 = 1, 'age 4' and 5FU[T.2], an arm's 1,200 is 'ok'."
-    expected = "In # rows (#%) of x2 = 1, 'age 4' and 5FU[T.2], an arm's # is 'ok'."
-    assert Disclosure(5).text(text) == expected
-    assert Disclosure(0).text(text) == text
 
 
 @given(
     arrays(int, st.tuples(st.integers(2, 6), st.just(2)), elements=st.integers(0, 12))
 )
 def test_what_an_arms_size_leaves_for_the_hidden_levels_is_never_small(counts):
-    is_hidden = Disclosure(5).levels(counts, None, False)
+    is_hidden = Disclosure(5).levels(counts, None)
     assert (counts[~is_hidden] >= 5).all()
     if is_hidden.any() and not is_hidden.all():
         assert is_hidden.sum() > 1

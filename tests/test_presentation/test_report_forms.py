@@ -1,6 +1,7 @@
 """A report's two forms, in a browser and in Word, and its marks of doubt."""
 
 import base64
+import datetime
 import itertools
 import json
 import os
@@ -9,9 +10,11 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import miwols
@@ -222,3 +225,35 @@ def test_poor_overlap_marks_the_adjusted_effect_and_not_the_crude(frame, tmp_pat
     *_, crude, adjusted, _ = table_named(path, "Table 1.")[-1]
     assert adjusted.endswith(DAGGER) and DAGGER not in crude
     assert f"{DAGGER} There is reason to doubt" in Page(path).text
+
+
+def test_control_characters_and_undecoded_bytes_leave_every_figure_readable(tmp_path):
+    levels = [b"caf\xe9".decode(errors="surrogateescape"), "North\x1b[0m"]
+    data = make_frame().assign(g=pd.Series(levels * 200, dtype=object))
+    path = fit(data, "c + g").report(tmp_path / "a.html")
+    figures = re.findall(r'base64,([^"]*)"', path.read_text("utf-8"))
+    assert figures
+    for figure in figures:
+        ElementTree.fromstring(base64.b64decode(figure))
+    shown = [row[1] for row in table_named(path, "before weighting")[-2:]]
+    assert shown == ["North\N{REPLACEMENT CHARACTER}[0m", r"caf\udce9"]
+
+
+def test_a_word_file_is_dated_when_it_is_written(tmp_path, without_figures):
+    import docx
+
+    start = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
+    file = docx.Document(fit(make_frame()).report(tmp_path / "a.docx"))
+    assert start <= file.core_properties.created == file.core_properties.modified
+
+
+def test_missing_outcomes_and_treatments_are_counted_apart(tmp_path, without_figures):
+    data, path = make_frame(), tmp_path / "a.html"
+    data.loc[:36, "y"] = data.loc[35:57, "z"] = np.nan
+    with pytest.warns(MIWOLSWarning, match="58 rows"):
+        res = fit(data)
+    rows = table_named(res.report(path), "Missing outcomes and treatments")
+    assert sorted(row[:2] for row in rows[1:]) == [["y", "37"], ["z", "23"]]
+    # Beside the flow's 58, they would give the 2 people who lack both.
+    rows = table_named(res.report(path, min_count=5), "Missing outcomes and")
+    assert [row[1] for row in rows[1:]] == ["hidden", "hidden"]

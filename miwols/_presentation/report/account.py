@@ -10,18 +10,20 @@ import pandas as pd
 
 from miwols._checks import Note
 from miwols._formula.design import Design
-from miwols._inference.estimates import Estimates, contrasts_of, crossed_index
+from miwols._inference.estimates import MEAN, Estimates, contrasts_of, crossed_index
 from miwols._labels import capitalised
 from miwols._presentation.evalues import evalue_frame
 from miwols._presentation.main_results import main_frame, row_labels
+from miwols._presentation.report.census import Census
 from miwols._presentation.report.common_parts import (
     estimates_table,
     evalue_table,
     flow_table,
     marked,
 )
+from miwols._presentation.report.disclosure import Hidden
 from miwols._presentation.report.document import Paragraph, Part, Table
-from miwols._presentation.report.main_table import Hidden, has_few_events, main_table
+from miwols._presentation.report.main_table import main_table
 from miwols._presentation.report.request import Request
 from miwols._presentation.study import ArmStudy, Asked, Study
 
@@ -34,7 +36,12 @@ _SHORT_LABEL = 24
 
 @dataclass(frozen=True, eq=False)
 class Account(abc.ABC, Generic[_Study]):
-    """The contents of one report. A section with no parts is left out."""
+    """
+    The contents of one report. A section with no parts is left out.
+
+    For ``min_count=``, a kind describes its counts in `arm_sizes` and `census`. If
+    those hide the effects, `effects` and `sensitivity` are never asked for.
+    """
 
     study: _Study
     request: Request
@@ -74,6 +81,20 @@ class Account(abc.ABC, Generic[_Study]):
         return [self.study.people]
 
     @property
+    def census(self) -> Census:
+        """The counts that the effects could give away."""
+        return Census()
+
+    @cached_property
+    def hidden(self) -> Hidden:
+        disclosure = self.request.disclosure
+        return disclosure.main_table(self.census) if disclosure else Hidden()
+
+    def without_effects(self) -> Parts:
+        """Give what stands in for effects that are hidden."""
+        return [self.request.disclosure.withheld("the effects")]
+
+    @property
     def designs(self) -> Sequence[Design]:
         """Those whose labels may name people, and so are withheld."""
         return ()
@@ -95,52 +116,54 @@ class ArmAccount(Account[_Arms]):
         return [f"Each arm's row gives {outcome.in_words(self.request.names)}."]
 
     @property
-    def is_adjusted(self) -> bool:
-        """Whether the estimates differ from what the counts alone would give."""
-        return True
-
-    @property
-    def counts(self) -> pd.DataFrame | None:
-        """The counts as the main table shows them."""
-        return self.study.counts
-
-    @property
     def arm_sizes(self) -> Sequence[int]:
         counts = self.study.counts
         return super().arm_sizes if counts is None else counts["people"].tolist()
 
     @property
-    def has_few_events(self) -> bool:
-        outcome, counts = self.study.question.outcome, self.study.counts
-        return has_few_events(counts, outcome.has_one_event, self.request.disclosure)
-
-    @cached_property
-    def hidden(self) -> Hidden:
-        is_few = self.has_few_events
-        return Hidden(events=is_few, effects=is_few and not self.is_adjusted)
+    def census(self) -> Census:
+        return Census(self.study.counts, self.study.question.outcome.has_one_event)
 
     def effects(self) -> Parts:
-        study, request = self.study, self.request
-        crude = study.crude_estimates
+        study = self.study
+        crude = () if self.hidden.events else study.crude_estimates
         yield from (note for e in (*study.main_estimates, *crude) for note in e.notes)
+        yield self._main_table()
+        yield from self.further_effects()
+        if self.request.by:
+            yield from self.subgroups()
+
+    def without_effects(self) -> Parts:
+        return [self._main_table()]
+
+    def _listed(self, rows: Sequence[Estimates]) -> Sequence[Estimates]:
+        """Drop any hidden row, such as a hazard ratio's, that needs events to exist."""
+        if not self.hidden.effects:
+            return rows
+        return [e for e in rows if e.measure in (MEAN, *self.study.scales)]
+
+    def _main_table(self) -> Table:
+        study, request, counts = self.study, self.request, self.study.counts
+        crude = self._listed(study.crude_estimates)
         kinds, notes = "Estimates", list(self.table_notes)
+        if counts is not None and self.hidden.sizes:
+            counts = request.disclosure.rounded(counts)
+            notes.append(
+                "The people are rounded, as is any time at risk, so that no small "
+                "count follows from them."
+            )
         if crude:
             kinds = "Unadjusted and adjusted estimates"
             notes.append("The p-values are for the adjusted effects.")
-        counts = self.counts
-        yield main_table(
+        return main_table(
             None if counts is None else counts.rename(request.names),
             self._frame(crude) if crude else None,
-            self._frame(study.main_estimates),
+            self._frame(self._listed(study.main_estimates)),
             request,
             f"{kinds} of {study.aim(request.names)}",
             " ".join(notes),
             self.hidden,
         )
-        if not self.hidden.effects:
-            yield from self.further_effects()
-            if request.by:
-                yield from self.subgroups()
 
     def _frame(self, rows: Sequence[Estimates]) -> pd.DataFrame:
         """Name the rows. A contrast has its arms' labels, if those are short."""
@@ -160,10 +183,10 @@ class ArmAccount(Account[_Arms]):
         return ()
 
     def subgroups(self) -> Parts:
+        return self.request.disclosure.detailed("the subgroups", self._by_group())
+
+    def _by_group(self) -> Parts:
         study, request = self.study, self.request
-        if request.disclosure:
-            yield request.disclosure.withheld("the subgroups")
-            return
         for by in request.by:
             means = study.means(Asked(by=by))
             assert means.groups is not None
@@ -181,13 +204,10 @@ class ArmAccount(Account[_Arms]):
 
     def main(self, measure: str) -> Estimates | None:
         """Find some rows of the main table."""
-        return next(
-            (e for e in self.study.main_estimates if e.measure == measure), None
-        )
+        rows = self._listed(self.study.main_estimates)
+        return next((e for e in rows if e.measure == measure), None)
 
     def sensitivity(self) -> Parts:
-        if self.hidden.effects:
-            return [self.request.disclosure.withheld("the analyses of sensitivity")]
         return self.sensitivity_analyses()
 
     def sensitivity_analyses(self) -> Iterator[Table | Paragraph]:

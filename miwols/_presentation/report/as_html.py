@@ -7,6 +7,7 @@ import re
 from functools import singledispatch
 from importlib import resources
 
+from miwols._labels import legible
 from miwols._presentation.report.document import (
     Bullets,
     Document,
@@ -35,7 +36,7 @@ def as_html(document: Document) -> bytes:
     for heading, parts in document.numbered():
         lines += ["<section>", _tag("h2", heading)]
         lines += [*(_markup(*numbered) for numbered in parts), "</section>"]
-    return "\n".join([*lines, "</body>\n</html>\n"]).encode(errors="replace")
+    return legible("\n".join([*lines, "</body>\n</html>\n"])).encode()
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:

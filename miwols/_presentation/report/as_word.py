@@ -1,5 +1,6 @@
 """A report as a Word file, with real tables, pictures and numbered captions."""
 
+import datetime
 import io
 import re
 from functools import singledispatch
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from miwols._labels import legible
 from miwols._presentation.report.document import (
     Bullets,
     Document,
@@ -35,18 +37,19 @@ _CHARACTER, _PADDING, _LONGEST = 0.19, 0.45, 3.4
 _SHORT_TABLE = 20
 # What is not to be broken: an interval, or any other word.
 _WORD = re.compile(r"\(\S+ to \S+\)\S*|\S+")
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def as_word(document: Document) -> bytes:
     file = _blank_file()
     properties = file.core_properties
-    properties.title = _text(document.title)[:255]
+    properties.title = legible(document.title)[:255]
+    # Or the file would keep those of python-docx's template.
     properties.author = properties.comments = ""
-    file.add_paragraph(_text(document.title), "Title")
-    file.add_paragraph(_text(document.question))
+    properties.created = properties.modified = datetime.datetime.now(datetime.UTC)
+    file.add_paragraph(legible(document.title), "Title")
+    file.add_paragraph(legible(document.question))
     for heading, parts in document.numbered():
-        file.add_heading(_text(heading))
+        file.add_heading(legible(heading))
         for part, number in parts:
             _add(part, number, file)
     file.save(buffer := io.BytesIO())
@@ -79,10 +82,6 @@ def _blank_file() -> Any:
     return file
 
 
-def _text(text: str) -> str:
-    return _NOT_XML.sub("\N{REPLACEMENT CHARACTER}", text)
-
-
 def _element(name: str, **attributes: Any) -> Any:
     return OxmlElement(
         f"w:{name}", {qn(f"w:{k}"): str(v) for k, v in attributes.items()}
@@ -100,7 +99,7 @@ def _add_field(paragraph: Any, code: str, shown: str) -> None:
 def _add_caption(file: Any, kind: str, number: int, text: str) -> Any:
     caption = file.add_paragraph(f"{kind} ", "Caption")
     _add_field(caption, f"SEQ {kind} \\* ARABIC", str(number))
-    caption.add_run(f". {_text(text)}")
+    caption.add_run(f". {legible(text)}")
     return caption
 
 
@@ -112,13 +111,13 @@ def _add(part: object, number: int, file: Any) -> None:
 @_add.register
 def _paragraph(part: Paragraph, number: int, file: Any) -> None:
     style = {"aside": "Note", "subheading": "Heading 2"}.get(part.kind)
-    file.add_paragraph(_text(part.text), style)
+    file.add_paragraph(legible(part.text), style)
 
 
 @_add.register
 def _bullets(part: Bullets, number: int, file: Any) -> None:
     for item in part.items:
-        file.add_paragraph(_text(item), "List Bullet")
+        file.add_paragraph(legible(item), "List Bullet")
 
 
 @_add.register
@@ -130,7 +129,7 @@ def _picture(part: Picture, number: int, file: Any) -> None:
     holder.paragraph_format.keep_with_next = True
     holder.add_run().add_picture(image, Cm(scale * width))
     [properties] = holder.runs[0].element.xpath(".//wp:docPr")
-    properties.set("descr", _text(part.caption))
+    properties.set("descr", legible(part.caption))
     _add_caption(file, "Figure", number, part.caption)
 
 
@@ -152,7 +151,7 @@ def _table(part: Table, number: int, file: Any) -> None:
             if _width(text) > widths[k] + 1e-9 and k >= part.labels:
                 text = re.sub(r" (?=\((\S+ to \S+|\S+% interval)\))", "\n", text)
             paragraph.paragraph_format.keep_with_next = bool(stays)
-            (run := paragraph.add_run(_text(text))).bold = not i
+            (run := paragraph.add_run(legible(text))).bold = not i
             if k >= part.labels and not part.words:
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             if not i or is_last:
@@ -161,7 +160,7 @@ def _table(part: Table, number: int, file: Any) -> None:
         properties.extend(
             map(_element, ["cantSplit"] if i else ["cantSplit", "tblHeader"])
         )
-    file.add_paragraph(_text(part.note), "Note")
+    file.add_paragraph(legible(part.note), "Note")
 
 
 def _add_rules(run: Any, sides: list[str]) -> None:

@@ -9,6 +9,9 @@ def strobe(request: Request, spec: Specification) -> Table:
     """List STROBE's items on the statistical methods and the results."""
     has_time = spec.outcome.has_follow_up
     subgroups = "Effects" if request.by else "None were asked for"
+    gaps = (
+        "Missing values and Flow of people" if spec.outcome.lost else "Missing values"
+    )
     rows = [
         ("12a", "Statistical methods and confounding", "Methods"),
         ("12b", "Methods for subgroups", "Methods" if request.by else subgroups),
@@ -21,7 +24,7 @@ def strobe(request: Request, spec: Specification) -> Table:
             "Flow of people. Add the stages before this data set.",
         ),
         ("14a", "Characteristics of the participants", "Baseline"),
-        ("14b", "Missing values of each variable", "Missing values"),
+        ("14b", "Missing values of each variable", gaps),
         (
             "14c",
             "Follow-up time",
@@ -62,7 +65,10 @@ def target(request: Request, has_sensitivity: bool) -> Table:
         ("Follow-up, and why it ended", "Table 1, Flow of people and Followers"),
         ("Missing data", "Missing values"),
         ("Outcomes under each strategy, and the effects", "Table 1"),
-        ("Additional analyses", "Sensitivity" if has_sensitivity else "Balance"),
+        (
+            "Additional analyses",
+            "Sensitivity" if has_sensitivity else "None here. Add any that were made.",
+        ),
     ]
     caption = (
         f"What TARGET asks of the methods and results{request.cite('target_2025')}"

@@ -2,7 +2,7 @@
 
 import contextlib
 import platform
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata, util
 from typing import Any, TypeVar
@@ -108,13 +108,13 @@ def joined(items: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(others)} {word} {last}" if others else last
 
 
-def figure_of(plot: Callable[[], Any], caption: str) -> Part:
+def figure_of(plot: Callable[[], Any], caption: str, is_screened: bool = False) -> Part:
     if util.find_spec("matplotlib") is None:
         return Paragraph(f"Not drawn, for want of matplotlib: {caption}", "aside")
     import matplotlib.pyplot as plt
 
     plt.close(figure := plot())  # Or a notebook would show it.
-    return Picture(figure, caption)
+    return Picture(figure, caption, is_screened)
 
 
 def versions() -> Paragraph:
@@ -158,14 +158,18 @@ def flow_table(
 
 
 def gaps_table(
-    counts: Iterable[tuple[str, int]], total: int, caption: str, disclosure: Disclosure
+    counts: Mapping[str, int],
+    total: int,
+    caption: str,
+    names: Labels,
+    hidden: Collection[str],
 ) -> Table:
-    """Give each column's missing values out of a total, unless they are too few."""
+    """Give each column's missing values out of a total, but for those `hidden`."""
     rows = [
-        [name, HIDDEN, HIDDEN]
-        if disclosure.hides(n, total - n)
-        else [name, f"{n:,}", f"{n / total:.1%}"]
-        for name, n in counts
+        [names(name), HIDDEN, HIDDEN]
+        if name in hidden
+        else [names(name), f"{n:,}", f"{n / total:.1%}"]
+        for name, n in counts.items()
     ]
     return Table(caption, ["", "missing", "share"], rows)
 

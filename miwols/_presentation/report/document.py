@@ -90,10 +90,11 @@ def p_cell(p: float) -> str:
 
 @dataclass(frozen=True)
 class Picture:
-    """A matplotlib figure."""
+    """A matplotlib figure. Under min_count, it is shown only if it `is_screened`."""
 
     figure: Any
     caption: str
+    is_screened: bool = False
 
 
 Part = Paragraph | Bullets | Table | Picture

@@ -1,37 +1,15 @@
 """Set out the main table, with any unadjusted estimates beside the adjusted."""
 
-from typing import NamedTuple
-
 import pandas as pd
 
 from miwols._inference.estimates import doubts_of
 from miwols._presentation.plots.canvas import interval
 from miwols._presentation.report.common_parts import DOUBT_NOTE, with_limits
-from miwols._presentation.report.disclosure import HIDDEN, Disclosure
+from miwols._presentation.report.disclosure import HIDDEN, Hidden
 from miwols._presentation.report.document import Table, p_cell
 from miwols._presentation.report.request import Request
 
 _HEADINGS = {"people": "People", "events": "Events", "time_at_risk": "Time at risk"}
-
-
-class Hidden(NamedTuple):
-    """Whether the `events` are too few to show, and the `effects` would give them."""
-
-    events: bool
-    effects: bool
-
-
-def has_few_events(
-    counts: pd.DataFrame | None, has_one_event: bool, disclosure: Disclosure
-) -> bool:
-    """Tell whether an arm's events, or its people without one, must be hidden."""
-    if counts is None or "events" not in counts:
-        return False
-    others = counts["people"] - counts["events"]
-    seen = (others - counts.get("lost", 0)).to_numpy(int)
-    if has_one_event and (disclosure.hides(others) or disclosure.reveals(seen)):
-        return True
-    return disclosure.hides(counts["events"])
 
 
 def main_table(
@@ -67,12 +45,15 @@ def main_table(
     for heading, frame in frames.items():
         if frame is not None:
             is_doubted.loc[frame.index, heading] = doubts_of(frame)
-    if hidden.events and counts is not None:
+    if hidden.events:
         is_hidden = pd.DataFrame(False, index, table.columns)
-        is_hidden.loc[counts.index, "Events"] = True
-        is_hidden.loc[index if hidden.effects else counts.index, of_adjusted] = True
+        if counts is not None:
+            tallies = table.columns.intersection(["Events", "Time at risk"])
+            is_hidden.loc[counts.index, tallies] = True
         if crude is not None:
             is_hidden[of_crude] = True
+        if hidden.effects:
+            is_hidden[[of_adjusted, "p"]] = True
         table, is_doubted = table.mask(is_hidden, HIDDEN), is_doubted & ~is_hidden
         note += f" {request.disclosure.note}"
     if (is_doubted & (table != "")).any(axis=None):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from miwols._errors import check_alpha, check_count
+from miwols._errors import MIWOLSError, check_alpha, check_count
 from miwols._labels import Labels
 from miwols._presentation.report.common_parts import Citations
 from miwols._presentation.report.disclosure import Disclosure
@@ -23,6 +23,11 @@ class Request:
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
+        if isinstance(self.min_count, bool):
+            raise MIWOLSError(
+                f"min_count must be a whole number, not {self.min_count}. Give the "
+                "least count that may be shown, as in min_count=5, or leave it out."
+            )
         if self.min_count is not None:
             check_count("min_count", self.min_count, 1)
 
