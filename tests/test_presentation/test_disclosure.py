@@ -48,6 +48,9 @@ def test_small_counts_and_their_complements_are_hidden(file):
     for when in "before weighting", "after weighting":
         whole, table = (by_variable(table_named(p, when)) for p in (shown, path))
         hidden = {key for key, cells in table.items() if cells != whole[key]}
+        # The effective sizes follow from the rare levels' weights.
+        assert (("People", "") in hidden) == (when == "after weighting")
+        hidden.discard(("People", ""))
         assert hidden == {
             ("kind", "rare"),
             ("kind", "p"),
