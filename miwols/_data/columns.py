@@ -331,4 +331,7 @@ def _label(value: Any) -> Any:
         return int(value)
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
+    if type(value) is str and not value.isascii():
+        # pandas' strings cannot hold a byte that was left undecoded.
+        return value.encode(errors="backslashreplace").decode()
     return value

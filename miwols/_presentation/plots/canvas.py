@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, cast
 
 import numpy as np
 
-from miwols._labels import Labels
+from miwols._labels import Labels, legible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +146,7 @@ def canvas(ax: Axes | None, rows: int = 0) -> tuple[Figure, Axes]:
 def literal(text: Any) -> str:
     """Keep matplotlib from reading dollars as maths, or _name as 'no legend'."""
     hidden = "\N{ZERO WIDTH SPACE}" if str(text).startswith("_") else ""
-    return hidden + str(text).replace("$", r"\$")
+    return hidden + legible(str(text)).replace("$", r"\$")
 
 
 def label_rows(ax: Axes, labels: Any) -> None:
