@@ -42,7 +42,7 @@ class Outcome(abc.ABC):
     # Whether the data says for how long each person was at risk.
     has_follow_up: ClassVar[bool] = False
     # Words for the methods: why an outcome was not seen, and the model of that.
-    lost_as: ClassVar[str] = "with a missing outcome"
+    lost_as: ClassVar[str] = "with an unseen outcome"
     gap: ClassVar[str] = "The outcome was missing"
     censoring_regression: ClassVar[str] = "a logistic regression"
 

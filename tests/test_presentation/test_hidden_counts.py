@@ -216,7 +216,7 @@ def test_stages_that_would_hide_different_levels_hide_them_all():
 
 def test_few_lost_hide_the_events_and_leave_the_adjusted_effects():
     text = lines(OTHERS["lost"](0, 3), 5)
-    assert "Of all those, with a missing outcome|hidden" in text
+    assert "Of all those, with an unseen outcome|hidden" in text
     assert any(re.match(r"z = 1\|200\|hidden\|hidden\|0\.\d+ \(", s) for s in text)
     assert any(re.match(r"Risk ratio.*\|hidden\|\d\.\d+ \(", s) for s in text)
 
