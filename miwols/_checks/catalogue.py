@@ -46,7 +46,8 @@ class Check:
     Notes tell of one cause if they agree in the values that `cause` names, or by
     default in all. They are then told once, with their `estimates` joined and the
     other values of the note whose `worst` is least. A leading minus means greatest.
-    A note is only a consequence of any check that it `follows`.
+    A note is only a consequence of any check that it `follows`. Once it has found
+    something, the checks that it `contradicts` are not listed as passed.
     """
 
     severity: Severity
@@ -61,6 +62,7 @@ class Check:
     cause: Sequence[str] | None = None
     worst: str = ""
     follows: Sequence[str] = ()
+    contradicts: Sequence[str] = ()
     phrases: Mapping[str, str] = field(default_factory=dict)
 
 

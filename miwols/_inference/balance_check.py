@@ -30,6 +30,8 @@ LIMIT, LIMIT_OF_WEIGHTS_ALONE = 0.25, 0.1
 _CHANCE = 0.005
 # A difference under this many of its sandwich errors may be the work of a row or two.
 _OUTLIER = 2
+# Past this many standard deviations, it matters even if it is.
+_GROSS = 1.0
 # Each of these costs an influence.
 _MOST_TESTED = 6
 _ROUNDING = 1e-12
@@ -117,7 +119,8 @@ def _checked(fit: Fit, population: Population, of_hazard_ratio: bool) -> Note:
         size, stacked = abs(term.smd), _stacked_error(first, weights(first), term)
         # A model that is wrong in the tails inflates the sandwich with its own large
         # weights. The plain error then decides, unless one outlier is all the gap.
-        is_plain = fit.covariance.clusters is None and size > _OUTLIER * stacked
+        is_clear = size > min(_OUTLIER * stacked, _GROSS)
+        is_plain = fit.covariance.clusters is None and is_clear
         return size > least * (min(stacked, term.std_err) if is_plain else stacked)
 
     large = [term for term in terms if abs(term.smd) > limit]

@@ -24,7 +24,12 @@ _STYLES = {
 def check_table(notes: Iterable[Note]) -> pd.DataFrame:
     """List the gravest first. A check has passed only if it found nothing anywhere."""
     notes = distinct(notes)
-    failed = {note.code for note in notes if note.severity is not Severity.OK}
+    failed = {
+        code
+        for note in notes
+        if note.severity is not Severity.OK
+        for code in (note.code, *note.check.contradicts)
+    }
     shown = [n for n in notes if n.severity is not Severity.OK or n.code not in failed]
     rows = [
         (note.code, note.severity.name.lower(), *finding_and_cure(note))
@@ -50,7 +55,7 @@ class CheckTable(pd.DataFrame):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         if not self._is_whole:
-            return str(super().__repr__())
+            return repr(pd.DataFrame(self))
         lines, indent = [], " " * 7
         for code, status, finding, cure in self.itertuples(index=False):
             lines += textwrap.wrap(

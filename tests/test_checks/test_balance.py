@@ -158,3 +158,16 @@ def test_strategies_are_checked_at_each_visit():
         in str(warning)
     )
     assert "exact_balance" not in str(warning) and DAGGER in text(res)
+
+
+def test_a_gross_difference_warns_even_if_one_row_makes_it():
+    """One control has a value that only the treated have, and stands for them all."""
+    rng, n = np.random.default_rng(0), 4000
+    x = rng.normal(size=n)
+    z = rng.binomial(1, expit(1.5 * x - 2.5))
+    x[np.flatnonzero(z == 0)[0]] = 7
+    data = pd.DataFrame({"x": x, "z": z, "y": x + rng.normal(size=n)})
+    res, _ = heard(fit, data, "x", None, estimand="ATT")
+    assert abs(res.balance().smd_after["x"]) > 1
+    assert status(res, "imbalance")[0] == "doubt"
+    assert "short-interval" not in set(res.checks().query("status == 'ok'").code)
