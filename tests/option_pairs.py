@@ -19,6 +19,7 @@ OPTIONS = {
     "G-estimation": {"kind": miwols.GEstimationModel},
     "AIPW": {"kind": miwols.AIPWModel},
     "regime": {"kind": miwols.RegimeModel},
+    "eligible": {"kind": miwols.RegimeModel, "eligible": "year > 5"},
     "binomial": {"family": "binomial"},
     "poisson": {"family": "poisson"},
     "exposure": {"exposure": "t"},
@@ -100,8 +101,8 @@ def results(data, options):
     if name == "arm" and options.get("weighting") == "att":
         options |= {"estimand": "ATT", "treated": "b"}
     stage = {"treatment": f"{name} ~ c + x", "blip": "b"}
-    if "treatment_link" in options:
-        stage["treatment_link"] = options.pop("treatment_link")
+    for keyword in options.keys() & {"treatment_link", "eligible"}:
+        stage[keyword] = options.pop(keyword)
     if "propensity" in options:
         stage |= {"treatment": name, "propensity": options.pop("propensity")}
     if kind is not miwols.RegimeModel:

@@ -24,12 +24,14 @@ class Visits:
     Rows that are sorted by person and then by time, with no visit skipped.
 
     `number` counts each row's visit from 0, and `labels` has each visit's time. The
-    `ids` serve only messages, and are never saved.
+    `ids` serve only messages, and are never saved. If people are seen on dates of their
+    own, the labels are the numbers, and `own_dates` names that column.
     """
 
     number: Array
     labels: pd.Index
     ids: Column | None = None
+    own_dates: str | None = None
 
     @cached_property
     def first_rows(self) -> Array:
@@ -151,12 +153,13 @@ def read_visits(
     rows = np.arange(len(keys))
     number = rows - np.maximum.accumulate(np.where(is_first, rows, 0))
     end = int(number.argmax())
-    if is_staggered:
-        labels = pd.RangeIndex(number[end] + 1, name="visit")
+    longest = np.arange(end - number[end], end + 1)
+    # One person's dates may label the visits only if they are everyone's.
+    if clock.is_calendar and (clock.ticks != clock.ticks[longest][number]).any():
+        labels = pd.RangeIndex(len(longest), name="visit")
         notes.append(found("staggered-entry", column=times.name))
-    else:
-        longest = times.take(np.arange(end - number[end], end + 1))
-        labels = pd.Index(longest.as_series(np.int64), name=times.name)
+        return sample, Visits(number, labels, ids, times.name)
+    labels = pd.Index(times.take(longest).as_series(np.int64), name=times.name)
     return sample, Visits(number, labels, ids)
 
 

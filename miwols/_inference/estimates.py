@@ -18,6 +18,7 @@ from miwols._inference.estimand import Question
 from miwols._typing import Array
 
 MEAN, COEFFICIENT, HAZARD_RATIO = "mean", "coefficient", "hazard_ratio"
+_AT_BOUND = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Estimates:
 
     They come in `parts`, as one for each of any `groups`. Each has a label in `index`,
     and a subject by which notes pick it out. The `notes` are their own, and those that
-    were `told` are the study's. `corner` and `attrs` describe their table.
+    were `told` are the study's. `corner` and `attrs` describe their table. A risk may
+    have the effective number who were `followed`, in case none of them had the event.
     """
 
     measure: str
@@ -43,6 +45,7 @@ class Estimates:
     corner: str | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     is_cumulative_risk: bool = False
+    followed: Array | None = None
 
     @cached_property
     def doubted(self) -> list[bool]:
@@ -57,6 +60,9 @@ class Estimates:
             return values
         risk, std_err, _, upper, p_value = values.T
         limits = risk_limits(risk, upper - risk)
+        if self.followed is not None:
+            is_alike = np.minimum(risk, 1 - risk) < _AT_BOUND
+            limits = with_exact_limits(risk, limits, self.followed, is_alike, alpha)
         return np.column_stack([risk, std_err, *limits, p_value])
 
     def frame(self, alpha: float) -> pd.DataFrame:
@@ -82,6 +88,22 @@ def risk_limits(risk: Array, margin: Array) -> Array:
     margin = margin[inside] / (risk * (1 - risk))[inside]
     limits[:, inside] = expit(logit(risk[inside]) + np.outer([-1, 1], margin))
     return limits
+
+
+def with_exact_limits(
+    risk: Array, limits: Array, sizes: Array, is_alike: Array, alpha: float
+) -> Array:
+    """
+    Widen the intervals where nobody, or everybody, has had the event.
+
+    A sandwich then sees no variation. With n the effective number followed, the exact
+    binomial interval for no events runs from 0 to ``1 - (alpha / 2) ** (1 / n)``.
+    """
+    reach = 1 - (alpha / 2) ** (1 / np.maximum(sizes, 1))
+    none, every = is_alike & (risk < 0.5), is_alike & (risk >= 0.5)
+    lower = np.where(every, np.minimum(limits[0], 1 - reach), limits[0])
+    upper = np.where(none, np.maximum(limits[1], reach), limits[1])
+    return np.array([np.where(none, 0, lower), np.where(every, 1, upper)])
 
 
 def with_doubts(table: pd.DataFrame, doubted: Sequence[bool]) -> pd.DataFrame:

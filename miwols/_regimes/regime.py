@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+
+import numpy as np
 
 from miwols._checks import Note, about
 from miwols._errors import MIWOLSError
@@ -12,6 +14,7 @@ from miwols._inference.quantities import Quantity
 from miwols._regimes.backward import Induction
 from miwols._study.outcome import Number
 from miwols._study.specification import Specification
+from miwols._typing import Array
 
 # The mean outcome under the regime, as observed, and their difference.
 VALUE = Quantity("value")
@@ -19,11 +22,21 @@ VALUE = Quantity("value")
 
 @dataclass(frozen=True, eq=False)
 class Regime:
-    """The stages in time order."""
+    """The stages in time order, each with any condition for being `eligible`."""
 
     specs: Sequence[Specification]
     estimator: Estimator
     maximize: bool
+    eligible: Sequence[str | None]
+
+    @cached_property
+    def members(self) -> list[Array]:
+        """Each stage's rows, as a mask of the first's."""
+        rows = self.specs[0].sample.rows
+        return [
+            np.isin(rows, spec.sample.rows) if condition else np.ones(len(rows), bool)
+            for spec, condition in zip(self.specs, self.eligible, strict=True)
+        ]
 
     @property
     def notes(self) -> list[Note]:
@@ -50,14 +63,14 @@ class Regime:
     @property
     def induction(self) -> Induction:
         problems = [spec.problem for spec in self.specs]
-        return Induction(problems, self.estimator, self.sign)
+        return Induction(problems, self.estimator, self.sign, self.members)
 
     def linked(self, alone: Sequence[Fit]) -> list[Fit]:
         """Give each stage's fit the later regrets. The first gains the 'value'."""
         later: list[Fit] = []
         for position, fit in reversed(list(enumerate(alone))):
             if later:
-                fit = replace(fit, spec=self._with_regrets(fit.spec, later[0]))
+                fit = replace(fit, spec=self._with_regrets(position, later))
             fit.is_stage = True
             if fit.spec.arrays is not None:
                 fit.refit = partial(self.induction.refit_stage, position)
@@ -72,12 +85,14 @@ class Regime:
             later.insert(0, fit)
         return later
 
-    def _with_regrets(self, spec: Specification, following: Fit) -> Specification:
+    def _with_regrets(self, position: int, later: Sequence[Fit]) -> Specification:
+        spec = self.specs[position]
         name = f"{spec.outcome.name} + later regrets"
         given = spec.outcome
         outcome = Number(name, given.values, seen=given.seen, lost=given.lost)
         if spec.arrays is None:
             return replace(spec, outcome=outcome)
-        problem = self.induction.before(spec.arrays, following.solution)
+        solutions = [fit.solution for fit in later]
+        problem = self.induction.before(position, spec.arrays, solutions)
         outcome = replace(outcome, values=problem.response.value)
         return replace(spec, outcome=outcome, arrays=problem)

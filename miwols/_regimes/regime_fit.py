@@ -12,6 +12,7 @@ import pandas as pd
 from miwols._checks import Note, about, found, passed
 from miwols._covariance.bootstrap import Bootstrap
 from miwols._covariance.cov_types import COVARIANCES, choose_covariance
+from miwols._covariance.covariance import Covariance
 from miwols._covariance.sandwich import plain_sandwich, under
 from miwols._errors import MIWOLSError, check_option
 from miwols._inference.doubts import fit_notes
@@ -101,11 +102,16 @@ def fit_regime(
             raise MIWOLSError(f"a must lie in (0, 1], not {exponent!r}. Try 0.1.")
     elif str(cov_type).upper() not in map(str.upper, COVARIANCES):
         check_option("cov_type", cov_type, (*COVARIANCES, "m-out-of-n"))
-    sample = regime.specs[0].sample
-    covariance = choose_covariance(sample, cov_type, cov_kwds, use_t, adjust_propensity)
-    alone = [Fit(spec, regime.estimator, covariance) for spec in regime.specs]
+    chosen = cov_type, cov_kwds, use_t, adjust_propensity
+    covariance, alone = choose_covariance(regime.specs[0].sample, *chosen), []
+    for spec, member in zip(regime.specs, regime.members, strict=True):
+        if member.all() or covariance.refits:
+            own = _drawn_for(covariance, member)
+        else:
+            own = choose_covariance(spec.sample, *chosen)
+        alone.append(Fit(spec, regime.estimator, own))
     stages = regime.linked(alone)
-    close_calls = _close_calls(stages, regime.sign)
+    close_calls = _close_calls(stages, regime)
     if exponent is not None:
         assert isinstance(covariance, Bootstrap)
         power = (1 + exponent * (1 - close_calls[0])) / (1 + exponent)
@@ -121,21 +127,30 @@ def fit_regime(
     return RegimeFit(regime, stages, close_calls, rules_of(regime, stages))
 
 
-def _close_calls(stages: Sequence[Fit], sign: int) -> Array:
+def _drawn_for(bootstrap: Covariance, member: Array) -> Covariance:
+    """Keep drawing from everyone, but count only the rows of one stage."""
+    if member.all():
+        return bootstrap
+    groups = np.arange(len(member)) if bootstrap.groups is None else bootstrap.groups
+    return replace(bootstrap, groups=groups[member])
+
+
+def _close_calls(stages: Sequence[Fit], regime: Regime) -> Array:
     """Count a decision as too close if the best arm is not clearly above the next."""
-    weights = stages[0].spec.problem.sample_weights
+    weights, sign = stages[0].spec.problem.sample_weights, regime.sign
     is_close, shares = np.zeros(len(weights), dtype=bool), [0.0]
-    for fit in stages[:0:-1]:
+    for k in range(len(stages) - 1, 0, -1):
+        fit, before = stages[k], regime.members[k - 1]
         sandwich = plain_sandwich(fit.covariance)
         blips, design = fit.solution.blips, fit.spec.blip.matrix
         blip = under(
             sandwich, Statistic.stack(*(b.coef for b in blips)), fit.spec.shape
         )
         best, second, *_ = ranked([sign * b.fitted.value for b in blips])
-        signs = ((best == k) * 1.0 - (second == k) for k in range(1, len(blips) + 1))
+        signs = ((best == a) * 1.0 - (second == a) for a in range(1, len(blips) + 1))
         gaps = blip.contrast(np.hstack([s[:, None] * design for s in signs]))
-        is_close |= ~(gaps.p_value < 0.05)
-        shares.insert(0, float(np.average(is_close, weights=weights)))
+        is_close[regime.members[k]] |= ~(gaps.p_value < 0.05)
+        shares.insert(0, float(np.average(is_close[before], weights=weights[before])))
     return np.array(shares)
 
 
@@ -147,13 +162,13 @@ def _resample_together(induction: Induction, stages: Sequence[Fit]) -> None:
     draws, done = stages[0].covariance.roots_or_draws(
         values, partial(_replicate, induction, each), stages[0].spec.shape
     )
-    for fit in stages:
+    for fit, member in zip(stages, induction.members, strict=True):
         fit.roots_or_draws.update({q.name: draws.pop(0) for q in fit.first_quantities})
-        fit.covariance = done
+        fit.covariance = _drawn_for(done, member)
 
 
 def _replicate(induction: Induction, each: list[Statistics], counts: Array) -> Array:
-    pairs = zip(each, induction.refit(counts), strict=True)
+    pairs = zip(each, filter(None, induction.refit(counts)), strict=True)
     return np.concatenate(
         [s.value for statistics, solution in pairs for s in statistics(solution)]
     )

@@ -22,13 +22,14 @@ from miwols._formula.formulas import (
 )
 from miwols._formula.parse import Parser, caller_namespace
 from miwols._pickling import PickledPublicly
+from miwols._regimes.eligibility import check_conditions, select_stages
 from miwols._regimes.regime import Regime
 from miwols._regimes.regime_fit import fit_regime
 from miwols._regimes.regime_results import RegimeResults
 from miwols._saving.saved_model import SavedModel
 from miwols._saving.schema import read_model, write_model
 from miwols._study.options import Options, from_arguments
-from miwols._study.selection import select_rows
+from miwols._study.refusals import refuse
 from miwols._study.specification import specify
 from miwols._study.study_features import check_study
 from miwols._study.treatment_reading import read_treatment
@@ -50,6 +51,9 @@ class Stage(PickledPublicly):
         The terms that the effect, and so the rule, varies with.
     treated, propensity, reference, treatment_link : optional
         As in `MIWOLSModel.from_formula`.
+    eligible : str, optional
+        Who faces this decision, as in ``"responded == 0"``; by default everyone. The
+        others stay in the earlier stages, and need none of this one's columns.
     """
 
     treatment: str
@@ -59,6 +63,7 @@ class Stage(PickledPublicly):
     propensity: Any = None
     reference: Any = None
     treatment_link: str = "logit"
+    eligible: str | None = None
 
 
 Stage.__init__ = public(Stage.__init__)  # type: ignore[method-assign]
@@ -107,8 +112,8 @@ class RegimeModel(SavedModel):
         outcome : str
             The final outcome: a column's name, or an expression.
         data, subset : see `MIWOLSModel.from_formula`
-            One row per person. A row that lacks the outcome or any treatment is
-            dropped from every stage, with a warning.
+            One row per person. A row that lacks the outcome, or a treatment that it was
+            eligible for, is dropped from every stage, with a warning.
         stages : sequence of Stage
             The decisions, earliest first.
         weighting : {"abs", "ipw", "sipw", "att", "atc", "unw", "gest"} or callable
@@ -140,6 +145,10 @@ class RegimeModel(SavedModel):
         ]
         for of_stage in options:
             check_study(of_stage)
+        eligible = [stage.eligible for stage in stages]
+        check_conditions(eligible)
+        has = {"eligible": any(eligible), "censoring": censoring is not None}
+        refuse(has, about="eligible")
         sample, namespace = Sample.of(data, subset), caller_namespace(eval_env)
         formulas = [_parsed(outcome, stage, sample, namespace) for stage in stages]
         _check_order(formulas)
@@ -158,16 +167,15 @@ class RegimeModel(SavedModel):
                 )
                 for f in formulas
             ]
-        selection = select_rows(
-            sample, formulas, Options(missing=missing, sample_weights=sample_weights)
-        )
-        studies = list(zip(formulas, options, strict=True))
-        for parsed, of_stage in studies:  # Refuse before any stage has its designs.
-            read_treatment(parsed, selection.sample, of_stage, [])
-        specs = [specify(selection, parsed, of_stage) for parsed, of_stage in studies]
+        of_rows = Options(missing=missing, sample_weights=sample_weights)
+        selections = select_stages(sample, formulas, eligible, of_rows)
+        studies = list(zip(selections, formulas, options, strict=True))
+        for rows, parsed, of_stage in studies:  # Refuse before any has its designs.
+            read_treatment(parsed, rows.sample, of_stage, [])
+        specs = list(itertools.starmap(specify, studies))
         for spec in specs:
             spec.check_for(estimator)
-        regime = Regime(specs, estimator, check_flag("maximize", maximize))
+        regime = Regime(specs, estimator, check_flag("maximize", maximize), eligible)
         emit(regime.notes)
         return cls._of(regime)
 
@@ -215,16 +223,27 @@ class RegimeModel(SavedModel):
         outcome, rows = specs[0].outcome.name, specs[0].selection.used
         lines = [f"RegimeModel of {outcome}, on {rows:,} rows"]
         for i, spec in enumerate(specs):
-            lines.append("\n  ".join([f"stages[{i}]", *spec.description]))
+            condition = self._regime.eligible[i]
+            who = [f"{'eligible:':<16}{condition}"] if condition else []
+            lines.append("\n  ".join([f"stages[{i}]", *who, *spec.description]))
         return "\n".join(lines)
 
     def _saved(self, has_rows: bool) -> Record:
         regime = self._regime
-        model = write_model(regime.specs, regime.estimator, has_rows)
+        specs, estimator = regime.specs, regime.estimator
+        if any(regime.eligible):  # Each stage then has rows of its own.
+            each = [write_model([spec], estimator, has_rows) for spec in specs]
+            model = {"each": each, "eligible": list(regime.eligible)}
+        else:
+            model = write_model(specs, estimator, has_rows)
         return {"model": model, "maximize": regime.maximize}
 
     def _restore(self, saved: Record) -> None:
-        self._regime = Regime(*read_model(**saved["model"]), saved["maximize"])
+        model = saved["model"]
+        read = [read_model(**written) for written in model.get("each", [model])]
+        specs = [spec for of_rows, _ in read for spec in of_rows]
+        eligible = model.get("eligible", [None] * len(specs))
+        self._regime = Regime(specs, read[0][1], saved["maximize"], eligible)
 
 
 def _parsed(

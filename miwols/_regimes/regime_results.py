@@ -3,6 +3,7 @@
 import operator
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from miwols._calls import public
@@ -14,10 +15,13 @@ from miwols._errors import (
 )
 from miwols._inference.fit import Fit
 from miwols._models.causal_model import CausalModel
+from miwols._regimes.eligibility import is_eligible
 from miwols._regimes.regime_fit import RegimeFit
 from miwols._regimes.regime_study import RegimeStudy
 from miwols._results.results import MIWOLSResults
 from miwols._results.study_results import StudyResults
+from miwols._study.treatment import ranked
+from miwols._typing import Matrix
 
 
 class RegimeResults(StudyResults):
@@ -93,18 +97,45 @@ class RegimeResults(StudyResults):
         Returns
         -------
         Series or DataFrame
-            The treatment's own labels, in a column named after it.
+            The treatment's own labels, in a column named after it. It is blank for a
+            row that is not eligible, so `data` needs that condition's columns too.
         """
-        names, maximize = self._treatments, self._fit.regime.maximize
+        names = self._treatments
         if stage is None:
-            return pd.concat([s.recommend(data, maximize) for s in self.stages], axis=1)
+            return pd.concat([self._advice(data, k) for k in range(len(names))], axis=1)
         if stage not in (*names, *range(-len(names), len(names))):
             raise MIWOLSError(
                 f"There is no stage {stage!r}. Use one of {listing(names)}, or a "
                 f"position from 0 to {len(names) - 1}."
             )
         position = names.index(stage) if isinstance(stage, str) else stage
-        return self.stages[position].recommend(data, maximize)
+        return self._advice(data, position)
+
+    def _advice(self, data: Any, position: int) -> pd.Series:
+        regime, fit = self._fit.regime, self._fit.stages[position]
+        if (condition := regime.eligible[position]) is None:
+            return self.stages[position].recommend(data)
+        treatment, blip = fit.spec.treatment, fit.spec.blip
+        design: Matrix | None
+        if data is None:
+            rows, member = regime.specs[0].sample, regime.members[position]
+            design = blip.basis.design
+        else:
+            rows = fit.spec.new_rows(data)
+            try:
+                member = is_eligible(rows, condition, treatment.name)
+            except MIWOLSError as error:
+                raise MIWOLSError(
+                    f"{error} If every row faces that decision, use "
+                    f"stages[{position}].recommend()."
+                ) from None
+            design = blip.on(rows.take(member)) if member.any() else None
+        gains = regime.sign * fit.blip.value.reshape(len(treatment.labels), -1)
+        levels = pd.Series(treatment.levels, name=treatment.name).convert_dtypes()
+        arms = np.full(len(member), -1)
+        if design is not None:
+            arms[member] = ranked((design @ gains.T).T)[0]
+        return levels.reindex(arms).set_axis(rows.index)
 
     def __repr__(self) -> str:
         rules = (

@@ -1,17 +1,19 @@
 """A study of a regime, as the results layer needs it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 from miwols._checks import Note
 from miwols._decision.study_facts import method_facts, missing_table
-from miwols._errors import MIWOLSError
+from miwols._errors import MIWOLSError, count
 from miwols._inference.doubts import coefficients_of
 from miwols._inference.estimates import Estimates
 from miwols._labels import Labels
 from miwols._presentation.number_tables import marked_table
 from miwols._presentation.report.request import Request
 from miwols._presentation.study import Facts, Study
+from miwols._presentation.summary import gaps_summary
 from miwols._presentation.summary_tables import Table
 from miwols._regimes.regime_account import RegimeAccount
 from miwols._regimes.regime_fit import RegimeFit, rules_of
@@ -87,6 +89,9 @@ class RegimeStudy(Study[RegimeFit]):
             if treatment.link != "logit":
                 heading += f", by a {treatment.link} model"
             footer = [f"Rule: {fit.rules[i]}"]
+            if condition := fit.regime.eligible[i]:
+                rows = count(stage.spec.selection.used)
+                footer.insert(0, f"Eligible: the {rows} where {condition}.")
             if i + 1 < len(fit.stages):
                 footer.append(
                     f"A later decision is too close to call in {share:.1%} of rows."
@@ -96,7 +101,14 @@ class RegimeStudy(Study[RegimeFit]):
         return [*tables, *super().estimate_tables(alpha)]
 
     def tables(self, of_estimates: list[Table], alpha: float) -> list[Table]:
-        return [*of_estimates, *missing_table(self.fit.regime.specs[0])]
+        regime = self.fit.regime
+        tables = [*of_estimates, *missing_table(regime.specs[0])]
+        for spec in itertools.compress(regime.specs, regime.eligible):
+            rows = spec.selection
+            gaps = ((name, n) for name, n in rows.missing_counts.items() if n)
+            title = f"Missing values in those eligible for {spec.treatment.name}"
+            tables += gaps_summary(gaps, rows.used, title)
+        return tables
 
     def account(self, request: Request) -> RegimeAccount:
         if request.by:

@@ -15,12 +15,14 @@ from scipy.special import logit
 
 from miwols._data.visits import Visits
 from miwols._errors import MIWOLSError
+from miwols._frequencies import Frequencies
 from miwols._numerics.basis import Basis
 from miwols._numerics.dense import multiply
 from miwols._numerics.families import BINOMIAL, Bounded, Family
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import LIMIT, near_maximum
 from miwols._numerics.influence import (
+    EXACT_FIT,
     Influence,
     Kind,
     Residuals,
@@ -41,6 +43,21 @@ Adjust = Callable[[Residuals, Array], Array]
 # A count this many times the greatest seen is a limit's infinity, and no prediction.
 _UNBOUNDED = 1e6
 _SHORT, _MANY = 1e-6, 500
+_MOST_LEVERAGE = 0.9
+
+
+class _BoundedResiduals(Residuals):
+    """
+    Those of a logit or a log, whose leverage is capped.
+
+    ``r / (1 - h)`` is a row's residual from the fit without it, by one linear step.
+    Near separation h nears 1, and that step goes far past any mean that the link gives.
+    """
+
+    def leverage_complement(self, frequencies: Frequencies) -> Array:
+        complement = super().leverage_complement(frequencies)
+        capped = np.maximum(complement, 1 - _MOST_LEVERAGE)
+        return np.where(complement > EXACT_FIT, capped, complement)
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +252,8 @@ class Cohort:
         bread = _bread(basis.matrix, weights * own)
         gradient = (u * variance) @ step.design @ basis.transform
         x, w = Scaled(own, basis.matrix), Scaled(weights, basis.matrix)
-        residuals = Residuals("outcome", fit.resid, [x], bread, [w])
+        kind = _BoundedResiduals if isinstance(self.family, Bounded) else Residuals
+        residuals = kind("outcome", fit.resid, [x], bread, [w])
         return weights * (basis.matrix @ (bread @ gradient)), residuals
 
     def _of_people(self, values: Array, kind: Kind) -> Influence:

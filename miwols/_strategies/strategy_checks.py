@@ -262,10 +262,9 @@ def _first_drift(tallies: Iterable[_Tally]) -> _Tally | None:
 
 
 def stale_value_notes(trial: Trial) -> Iterator[Note]:
-    """Tell if treatment follows a column's last value, where a term has only a gap."""
-    records, treatment = trial.rows, trial.cohort.treatment
-    if treatment is None:
-        return
+    """Tell if treatment or loss follows a last value, where a term has only a gap."""
+    records, cohort = trial.rows, trial.cohort
+    models = {"treatment": cohort.treatment, "loss": cohort.staying}
     for name in records.bare:
         column = records.selection.sample.column(name)
         latest = records.visits.latest(~column.missing)
@@ -273,6 +272,9 @@ def stale_value_notes(trial: Trial) -> Iterator[Note]:
         if len(rows) < _FEW_FOLLOWERS:
             continue
         last = column.values[latest[rows]] - column.values[latest[rows]].mean()
-        scores = [last * resid.value[rows] for resid in treatment.instruments]
-        if any(abs(s.sum()) > 3.3 * np.linalg.norm(s) for s in scores):
-            yield found("stale-value", column=name)
+        for role, model in models.items():
+            residuals = [] if model is None else model.instruments
+            scores = [last * resid.value[rows] for resid in residuals]
+            if any(abs(s.sum()) > 3.3 * np.linalg.norm(s) for s in scores):
+                yield found("stale-value", column=name, model=role)
+                break

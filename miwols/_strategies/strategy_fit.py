@@ -55,6 +55,11 @@ class StrategyFit:
     def followers(self) -> Followers:
         return Followers(*np.moveaxis(self.overlap, -1, 0))
 
+    def followed(self, visits: Sequence[int]) -> Array:
+        """Give the fewest effective followers up to some visits, then by strategy."""
+        fewest = np.minimum.accumulate(self.followers.effective_size, axis=1)
+        return fewest[:, visits].T.ravel()
+
     @property
     def _shape(self) -> tuple[int, int]:
         return self.trial.counts["people"], 1

@@ -43,8 +43,13 @@ class StrategyStudy(ArmStudy[StrategyFit]):
         outcome = self.question.outcome
         corner = f"{outcome.noun}, {self.fit.trial.outcome.when}"
         if asked.by is None:
+            followed = self.fit.followed([self.fit.trial.outcome.horizon])
             return arm_means(
-                self.question, [self.fit.means], told=self.notes, corner=corner
+                self.question,
+                [self.fit.means],
+                told=self.notes,
+                corner=corner,
+                followed=followed,
             )
         groups, means, notes = self.fit.by_group(asked.by)
         # Each group has its own models, so only the data's notes carry over.

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from miwols._checks import Note, found, phrase
+from miwols._data.labels import refuse_disguised, spelling
+from miwols._data.run_in import read_run_in
 from miwols._data.sample import Sample
 from miwols._data.visits import Visits, read_visits, visit_name
-from miwols._errors import MIWOLSError, check_option, listing
+from miwols._errors import MIWOLSError, check_option, count, listing
 from miwols._formula.constants import Namespace
 from miwols._formula.design import Design
 from miwols._formula.factors import Factor
@@ -25,16 +27,23 @@ from miwols._formula.formulas import (
 from miwols._formula.history import History
 from miwols._formula.parse import Expression, Term, columns_of
 from miwols._formula.terms import Coder, DesignColumn
+from miwols._limits import check_memory
+from miwols._strategies.baseline_terms import with_baseline_carried
 from miwols._strategies.endings import is_at_end, read_lost, read_visit_outcome
 from miwols._strategies.named_rules import UNKNOWN, Rule, Strategies, read_rules
+from miwols._strategies.stored_columns import stored_column_notes
 from miwols._strategies.trial import Plan, Records, Trial, visit_number
 from miwols._study.options import Options
-from miwols._study.outcome_reading import choose_family
+from miwols._study.outcome_reading import choose_family, is_binary
 from miwols._study.refusals import refuse
 from miwols._study.selection import Selection, read_weights
 from miwols._study.study_features import features_of
 from miwols._study.treatment import Treatment
 from miwols._study.treatment_reading import read_treatment
+from miwols._typing import Array
+
+# A strategy's arm, weight, prediction and influence.
+_NUMBERS_PER_ROW = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,8 +70,13 @@ def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Tria
     _check_rows(protocol, sample)
     notes: list[Note] = []
     selection, visits = _select(sample, protocol, notes)
-    sample, history = selection.sample, History(selection.sample, namespace, visits)
+    sample = selection.sample
+    run_in = read_run_in(sample, visits, protocol.id, protocol.time)
+    history = History(sample, namespace, visits, run_in)
     responses, terms = _parse(history, protocol)
+    _check_kinds(history, terms)
+    written = {_term_name(term) for model in terms.values() for term in model}
+    terms = with_baseline_carried(terms, history, notes)
     recalled = set(history.recalled)  # By the models, before the rules add theirs.
     horizon = len(visits.labels) - 1
     if protocol.horizon is not None:
@@ -81,18 +95,37 @@ def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Tria
     if outcome.seen.all():
         terms.pop("loss", None)
     treatment, of_levels = _treatment(responses, history, protocol.treated)
+    if isinstance(protocol.strategies, Mapping):
+        _check_memory(len(protocol.strategies), len(sample), 0)
     rules = read_rules(protocol.strategies, history, treatment, horizon)
     _check_order(history, responses, terms, rules)
+    if run_in is not None and history.recalled:
+        notes.append(found("run-in", rows=len(run_in.sample) - len(sample)))
+    notes += stored_column_notes(
+        history,
+        {model: columns_of(of_model) for model, of_model in terms.items()},
+        [rule.columns for rule in rules.values()],
+        (treatment.name, treatment.factor.values),
+        outcome,
+        history.at_any_visit(n for r in responses.values() for n in r.columns),
+    )
     if any(rule.is_condition for rule in rules.values()):
         notes += of_levels  # Only a condition needs to know which level is treated.
 
     terms = _within_reach(terms, history, notes)
     coder = Coder(sample, history.carried)
-    design_of = cache(lambda written: Design.of(coder.columns(list(written)), sample))
-    designs = {model: design_of(tuple(written)) for model, written in terms.items()}
+    design_of = cache(lambda of_model: Design.of(coder.columns(list(of_model)), sample))
+    designs = {model: design_of(tuple(of_model)) for model, of_model in terms.items()}
+    width = sum(not c.is_of_large_factor for c in designs["outcome"].columns)
+    z = treatment.factor.values
+    followed = (_rows_followed(visits, z == r.arms, horizon) for r in rules.values())
+    _check_memory(len(rules), len(sample), width * sum(followed))
     notes += [*history.notes, *coder.notes]
     for model, design in designs.items():
-        notes += _design_notes(design, model, protocol.time)
+        twins = {_term_name(term) for term in terms[model]} - written
+        notes += _design_notes(
+            design, model, [protocol.time, history.visit_column], twins
+        )
     plans = tuple(_plan(rule, history, treatment, designs) for rule in rules.values())
     used = columns_of(term for model in terms.values() for term in model)
     read = recalled.union(used) - history.current.keys()
@@ -142,6 +175,31 @@ def _check_rows(protocol: Protocol, sample: Sample) -> None:
             "The data has no rows. Check how it was read, and any subset."
         )
     sample.expecting([protocol.id, protocol.time, protocol.sample_weights])
+
+
+def _check_memory(strategies: int, rows: int, of_designs: int) -> None:
+    cells = _NUMBERS_PER_ROW * strategies * rows + of_designs
+    work = f"{count(rows)} under each of the strategies ({strategies:,})"
+    check_memory(cells, work, "Fit fewer strategies at a time")
+
+
+def _rows_followed(visits: Visits, complies: Array, horizon: int) -> int:
+    """Count the rows that a strategy's regressions hold."""
+    return int(((visits.latest(~complies) < 0) & (visits.number <= horizon)).sum())
+
+
+def _check_kinds(history: History, terms: Mapping[str, list[Term]]) -> None:
+    """Refuse last(x) of numbers that are held as text, by the name of x."""
+    for expression in {e for model in terms.values() for term in model for e in term}:
+        if expression.coding is None and expression.code == "_x0":
+            [made] = expression.variables
+            if len(sources := history.sources.get(made, set())) == 1:
+                try:
+                    refuse_disguised(
+                        replace(history.sample.column(made), name=min(sources))
+                    )
+                except MIWOLSError as error:
+                    raise MIWOLSError(f"Cannot use {made}. {error}") from None
 
 
 def _select(
@@ -228,19 +286,37 @@ def _check_order(
         # A change score may share a baseline value with the confounders.
         after |= {n for n in columns if len(columns) == 1 or _changes(history, n)}
     users = [
-        (f"The {model} model", columns_of(of_model), model == "treatment")
+        (f"The {model} model", columns_of(of_model), model)
         for model, of_model in terms.items()
     ]
-    users += [(f"The strategy {n!r}", tuple(r.columns), True) for n, r in rules.items()]
-    for user, names, decides in users:
+    users += [
+        (f"The strategy {n!r}", tuple(r.columns), "rule") for n, r in rules.items()
+    ]
+    for user, names, role in users:
+        decides = role in ("treatment", "rule")
         later = history.at_same_visit(names) & (before | after if decides else after)
         if later:
             raise MIWOLSError(
                 f"{user} uses {listing(sorted(later))} from the same visit, where it "
                 "is not yet known. Within a row come the covariates, the treatment, "
                 f"the loss and the outcome. For earlier visits, write "
-                f"lag({min(later)}) or lag(ever({min(later)}))."
+                f"{_earlier(history, min(later), role == 'rule')}."
             )
+
+
+def _earlier(history: History, name: str, is_rule: bool) -> str:
+    """Write code for a column's earlier values. A rule's must cover the first visit."""
+    x, column = spelling(name), history.sample.column(name)
+    numbers, lagged = column.as_numbers(), f"lag({x})"
+    if numbers is None:
+        is_so = f" == {column.as_labels().levels[-1]!r}"
+    else:
+        is_so = (
+            "" if is_binary(numbers[~column.missing]) else f" > {np.nanmin(numbers):g}"
+        )
+    if is_rule:
+        lagged = f"observed({lagged}) & ({lagged}{is_so})"
+    return f"{lagged} or lag(ever({x}{is_so}))"
 
 
 def _changes(history: History, name: str) -> bool:
@@ -257,7 +333,7 @@ def _within_reach(
     sample, labels = history.sample, history.visits.labels
     lags = (name for name in history.current if name.startswith("lag("))
     void = {name for name in lags if sample.column(name).missing.all()}
-    void |= {labels.name} if len(labels) == 1 else set()
+    void |= {labels.name, history.visit_column} if len(labels) == 1 else set()
     kept = {
         model: [term for term in written if void.isdisjoint(columns_of([term]))] or [()]
         for model, written in terms.items()
@@ -285,11 +361,15 @@ def _plan(
     return Plan(rule.arms, values)
 
 
-def _design_notes(design: Design, model: str, time: Any) -> list[Note]:
-    """Say what was left out, but for a term that lacks some visit, as a lag must."""
+def _design_notes(
+    design: Design, model: str, times: list[Any], twins: set[str]
+) -> list[Note]:
+    """Say what was left out, but for added `twins` and terms that lack some visit."""
 
     def is_expected(column: DesignColumn) -> bool:
-        is_by_visit = isinstance(time, str) and time in column.variables
+        is_by_visit = any(isinstance(t, str) and t in column.variables for t in times)
+        if column.term in twins:
+            return True
         return len(column.parts) > 1 and (is_by_visit or "lag(" in column.term)
 
     omitted = (
@@ -299,8 +379,12 @@ def _design_notes(design: Design, model: str, time: Any) -> list[Note]:
     return replace(design, omitted=tuple(omitted)).notes(f"{model} model")
 
 
+def _term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term)
+
+
 def _formula(response: Expression, terms: list[Term]) -> str:
-    names = [":".join(factor.name for factor in term) for term in terms if term]
+    names = [_term_name(term) for term in terms if term]
     return f"{response.name} ~ {' + '.join(names) or 1}"
 
 
@@ -312,12 +396,14 @@ def _check_followers(trial: Trial, rules: Mapping[str, Rule]) -> None:
             is_stuck[step.rows] = step.assigned == UNKNOWN
         if is_stuck.any():
             gaps = trial.rows.selection.sample.take(is_stuck).partial(rule.columns)
+            cure = "observed(x) & (x < 5), or use the latest value, last(x)"
+            if lags := sorted(gap for gap in gaps if gap.startswith("lag(")):
+                cure = f"observed({lags[0]}) & (...), which is false without that value"
             visits.refuse(
                 is_stuck,
                 f"has no value of {listing(sorted(gaps))} at {{visit}}, which the "
                 f"strategy {name!r} needs",
-                "Say what to do then, as in observed(x) & (x < 5), or use the latest "
-                "value, last(x).",
+                f"Say what to do then, as in {cure}.",
             )
         for visit, step in enumerate(path):
             if not len(step.followers):

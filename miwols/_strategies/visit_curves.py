@@ -15,7 +15,8 @@ def curve_table(
     fit: StrategyFit, visits: Sequence[int], alpha: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     trial, notes = fit.trial, []
-    values = arm_means(trial.question, fit.by_visit(visits)).columns(alpha)
+    parts, followed = fit.by_visit(visits), fit.followed(visits)
+    values = arm_means(trial.question, parts, followed=followed).columns(alpha)
     risk, std_err, *_ = values.T.reshape(-1, len(visits), len(trial.strategies.levels))
     order = np.argsort(visits)
     dip = np.maximum.accumulate(risk[order]) - risk[order]

@@ -118,6 +118,12 @@ REFUSALS = (
         by_signature=True,
     ),
     Refusal(
+        ["eligible", "censoring"],
+        "A regime has one model of who is lost, which needs everyone at every stage.",
+        "Leave out censoring=, and give each person's inverse chance of having the "
+        "outcome in sample_weights=.",
+    ),
+    Refusal(
         ["regime", ("impute", "counts", "collapse")],
         "Imputation and counts are built for one stage only.",
         "Keep the indicators, and give a row for each person.",

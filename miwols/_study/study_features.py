@@ -129,6 +129,7 @@ FEATURES = (
         "AIPW", "``AIPWModel``", estimator=lambda e: isinstance(e, AIPW), choice="model"
     ),
     Feature("regime", "``RegimeModel``", options=lambda o: o.is_regime, choice="model"),
+    Feature("eligible", "``Stage(eligible=)``", brings=("regime",)),
     Feature(
         "binomial",
         '``family="binomial"``',

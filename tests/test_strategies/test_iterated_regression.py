@@ -354,7 +354,8 @@ def test_a_visit_with_no_events_takes_the_limit(visits, visit):
     data = visits[~visits.id.isin(visits.id[is_hit])]
     curve = strategy_model(data).fit().survival()
     if visit == 0:
-        assert_allclose(curve.loc[0].iloc[:, :4], [[1, 0, 1, 1]] * 3, atol=1e-12)
+        assert_allclose(curve.loc[0].iloc[:, [0, 1, 3]], [[1, 0, 1]] * 3, atol=1e-12)
+        assert curve.loc[0].ci_lower.between(0.98, 0.995).all()
     else:
         assert_allclose(
             curve.loc[visit].iloc[:, :2], curve.loc[visit - 1].iloc[:, :2], 1e-6
