@@ -227,7 +227,7 @@ class History(Conditions):
 
     def _within_study(self, steps: int) -> str:
         """Keep a lag's indicator, since starting a treatment is unlike going on."""
-        name = f"lag({self.visit_column}, {steps}) in the study"
+        name = f"study_visit_{steps}_before"
         is_there = np.where(self.visits.number < steps, np.nan, 1.0)
         self.sample.columns[name] = Column(name, "number", is_there)
         self.current[name], self.sources[name] = set(), set()

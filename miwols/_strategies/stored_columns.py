@@ -41,13 +41,15 @@ class _Response:
         if ((self.values != before) > column.missing).sum() < self.fewest:
             return False  # With so few changes, it may as well be the visit before's.
         is_so = np.where(np.isnan(self.values), np.nan, self.values != 0)
-        so_far = (self.visits.latest(is_so == 1) >= 0) * 1.0
+        so_far = np.where(np.isnan(is_so), np.nan, self.visits.latest(is_so == 1) >= 0)
         if self._records(column, is_so) or self._records(column, so_far):
             return True
         if (x := column.as_numbers()) is None:
             return False
         if self._is_line(x, self.values) or self._is_running_total(x):
             return True
+        if (is_so == 0).sum() < self.fewest:
+            return False
         was_so = np.nan_to_num(before) != 0
         factors = (other.as_numbers() for other in others if other is not column)
         return any(

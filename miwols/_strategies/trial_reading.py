@@ -28,7 +28,7 @@ from miwols._formula.history import History
 from miwols._formula.parse import Expression, Term, columns_of
 from miwols._formula.terms import Coder, DesignColumn
 from miwols._limits import check_memory
-from miwols._strategies.baseline_terms import with_baseline_carried
+from miwols._strategies.baseline_terms import first_visit_only, with_carried
 from miwols._strategies.endings import is_at_end, read_lost, read_visit_outcome
 from miwols._strategies.named_rules import UNKNOWN, Rule, Strategies, read_rules
 from miwols._strategies.stored_columns import stored_column_notes
@@ -75,8 +75,9 @@ def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Tria
     history = History(sample, namespace, visits, run_in)
     responses, terms = _parse(history, protocol)
     _check_kinds(history, terms)
-    written = {_term_name(term) for model in terms.values() for term in model}
-    terms = with_baseline_carried(terms, history, notes)
+    if at_first := first_visit_only(terms, history):
+        terms = with_carried(terms, at_first, history)
+        notes.append(found("first-visit-only", columns=at_first))
     recalled = set(history.recalled)  # By the models, before the rules add theirs.
     horizon = len(visits.labels) - 1
     if protocol.horizon is not None:
@@ -122,10 +123,7 @@ def read_trial(sample: Sample, protocol: Protocol, namespace: Namespace) -> Tria
     _check_memory(len(rules), len(sample), width * sum(followed))
     notes += [*history.notes, *coder.notes]
     for model, design in designs.items():
-        twins = {_term_name(term) for term in terms[model]} - written
-        notes += _design_notes(
-            design, model, [protocol.time, history.visit_column], twins
-        )
+        notes += _design_notes(design, model, history, protocol.time, at_first)
     plans = tuple(_plan(rule, history, treatment, designs) for rule in rules.values())
     used = columns_of(term for model in terms.values() for term in model)
     read = recalled.union(used) - history.current.keys()
@@ -362,14 +360,15 @@ def _plan(
 
 
 def _design_notes(
-    design: Design, model: str, times: list[Any], twins: set[str]
+    design: Design, model: str, history: History, time: Any, at_first: list[str]
 ) -> list[Note]:
-    """Say what was left out, but for added `twins` and terms that lack some visit."""
+    """Say what was left out, but for a term that lacks some visit, as a lag must."""
+    times = {history.visit_column, time if isinstance(time, str) else None}
 
     def is_expected(column: DesignColumn) -> bool:
-        is_by_visit = any(isinstance(t, str) and t in column.variables for t in times)
-        if column.term in twins:
+        if history.at_any_visit(column.variables).intersection(at_first):
             return True
+        is_by_visit = not times.isdisjoint(column.variables)
         return len(column.parts) > 1 and (is_by_visit or "lag(" in column.term)
 
     omitted = (
@@ -379,12 +378,8 @@ def _design_notes(
     return replace(design, omitted=tuple(omitted)).notes(f"{model} model")
 
 
-def _term_name(term: Term) -> str:
-    return ":".join(factor.name for factor in term)
-
-
 def _formula(response: Expression, terms: list[Term]) -> str:
-    names = [_term_name(term) for term in terms if term]
+    names = [":".join(factor.name for factor in term) for term in terms if term]
     return f"{response.name} ~ {' + '.join(names) or 1}"
 
 

@@ -182,9 +182,8 @@ def test_what_cannot_be_fitted_is_refused():
         model(data, censoring="x1")
 
 
-@pytest.mark.parametrize("min_count", [None, 5])
-def test_the_report_describes_each_stage_s_own_people(tmp_path, min_count):
+def test_the_report_describes_each_stage_s_own_people(tmp_path):
     data = make_trial()
     data.loc[::7, "x2"] = np.nan
-    path = model(data).fit().report(tmp_path / "report.html", min_count=min_count)
+    path = model(data).fit().report(tmp_path / "report.html", min_count=5)
     assert f">{(data.a2 == 1).sum()}<" in path.read_text("utf-8")

@@ -174,6 +174,17 @@ def test_sound_uses_of_a_stored_column_are_quiet(visits):
     assert not heard(data, "event ~ before + shifted", strategies=STATIC)
 
 
+def test_an_outcome_at_the_end_is_told_from_the_last_visit(visits):
+    data = visits.assign(
+        final=visits.visit == visits.visit.max(), months=12 * visits.age
+    )
+    options = {"family": "gaussian", "strategies": STATIC}
+    data = data[data.groupby("id").event.transform("max") == 0]
+    assert not heard(data, "score ~ final + age + months", **options)
+    [warning] = heard(data.assign(x=2 * data.score), "score ~ x", **options)
+    assert "'x' records the outcome" in str(warning)
+
+
 def test_a_stored_column_in_a_rule_marks_that_strategy_alone(visits):
     with pytest.warns(MIWOLSWarning, match="'usual' records the treatment"):
         res = strategy_model(
