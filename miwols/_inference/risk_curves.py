@@ -15,16 +15,17 @@ from miwols._estimators.estimator import Estimator
 from miwols._estimators.means import arm_means
 from miwols._estimators.populations import Population
 from miwols._estimators.problem import Problem, Solution
-from miwols._estimators.weightings import Weighting
+from miwols._estimators.weightings import Weighting, effective_size
 from miwols._frequencies import Frequencies
-from miwols._inference.estimates import risk_limits
+from miwols._inference.estimates import risk_limits, with_exact_limits
 from miwols._inference.fit import Fit
 from miwols._numerics.families import LINEAR
 from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
 from miwols._numerics.wide import identity
+from miwols._study.outcome import Time
 from miwols._study.times import Times
 from miwols._typing import Array, Matrix
-from miwols._working_models.follow_up import EVENT, FollowUp
+from miwols._working_models.follow_up import CENSORED, EVENT, FollowUp
 
 _MOST_TIMES = 60
 # Sound curves are seldom moved this far to make them valid.
@@ -74,8 +75,34 @@ def risk_table(
         notes.append(
             found("curve-turns-back", subject, finding=finding, cure=phrase("earlier"))
         )
-    columns = risk, std_err, *risk_limits(risk, upper - raw), p_value
+    limits = risk_limits(risk, upper - raw)
+    limits = with_exact_limits(
+        risk, limits, *_before_events(fit, population, points), alpha
+    )
+    columns = risk, std_err, *limits, p_value
     return np.stack(columns, axis=-1)[position].reshape(-1, len(columns)), notes
+
+
+def _before_events(
+    fit: Fit, population: Population, points: Array
+) -> tuple[Array, Array]:
+    """By time and arm, give the effective number followed, and mark no events yet."""
+    spec, problem = fit.spec, fit.spec.problem
+    assert isinstance(spec.outcome, Time)
+    times, members = spec.outcome.times, problem.treatment.members
+    firsts = [
+        times.time[(times.status == EVENT) & (m > 0)].min(initial=np.inf)
+        for m in members
+    ]
+    is_early = (points[:, None] > 0) & (points[:, None] < firsts)
+    sizes, weights = np.ones(is_early.shape), problem.sample_weights
+    if is_early.any() and fit.can_augment:
+        weights = weights * fit.weighting_of(population)(problem.arm_model).value
+    for i, arm in np.argwhere(is_early):
+        is_followed = (times.time >= points[i]) | (times.status != CENSORED)
+        if (own := weights * members[arm] * is_followed).any():
+            sizes[i, arm] = effective_size(own, spec.frequencies)
+    return sizes, is_early
 
 
 def curve_frame(

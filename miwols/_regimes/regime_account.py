@@ -72,7 +72,9 @@ class RegimeAccount(Account["RegimeStudy"]):
                 )
                 yield from section(people)
 
-        yield "Missing values", each[0].missingness()
+        has_own_rows = any(self.fit.regime.eligible)
+        gaps = by_stage(People.missingness) if has_own_rows else each[0].missingness()
+        yield "Missing values", gaps
         yield "Baseline", by_stage(People.baseline)
         yield "Balance", by_stage(People.balance)
         yield "Overlap", by_stage(People.overlap)
@@ -97,6 +99,8 @@ class RegimeAccount(Account["RegimeStudy"]):
             zip(fit.stages, fit.rules, strict=True), 1
         ):
             yield Paragraph(f"Stage {number}: {self._treatment(stage)}", "subheading")
+            if condition := fit.regime.eligible[number - 1]:
+                yield Paragraph(f"This decision is for the people with {condition}.")
             yield Paragraph(f"The estimated rule: {rule}")
             yield blip_table(
                 stage, request, f"The terms of the effect of {self._treatment(stage)}"
@@ -149,6 +153,11 @@ class RegimeAccount(Account["RegimeStudy"]):
         )
         for number, stage in enumerate(stages, 1):
             opening = f"Stage {number} was the choice of {self._treatment(stage)}."
+            if condition := self.fit.regime.eligible[number - 1]:
+                opening += (
+                    f" It was fitted to the people with {condition}, and left the "
+                    "others' outcomes as they were."
+                )
             yield paragraph(opening, *Methods(stage, request).models())
         partial = dict.fromkeys(name for stage in stages for name in stage.spec.partial)
         whole = replace(self.fit.regime.specs[0], partial=tuple(partial))
