@@ -12,6 +12,7 @@ from miwols._decision.decision_account import blip_table, hides_blip
 from miwols._decision.methods_section import Methods
 from miwols._decision.people_sections import People
 from miwols._decision.tallies import outcome_tally
+from miwols._errors import MIWOLSError
 from miwols._formula.design import Design
 from miwols._inference.fit import Fit
 from miwols._presentation.main_results import main_frame
@@ -63,6 +64,12 @@ class RegimeAccount(Account["RegimeStudy"]):
 
     @property
     def census(self) -> Census:
+        if any(self.fit.regime.eligible):
+            raise MIWOLSError(
+                "min_count= does not work with Stage(eligible=), since the difference "
+                "between two stages' tables could be a small count. Write the report "
+                "without it, and screen the tables that you share."
+            )
         return Census(outcomes=list(map(outcome_tally, self.fit.regime.specs)))
 
     @cached_property
@@ -86,7 +93,9 @@ class RegimeAccount(Account["RegimeStudy"]):
                 )
                 yield from section(people)
 
-        yield "Missing values", each[0].missingness()
+        has_own_rows = any(self.fit.regime.eligible)
+        gaps = by_stage(People.missingness) if has_own_rows else each[0].missingness()
+        yield "Missing values", gaps
         yield "Baseline", by_stage(People.baseline)
         yield "Balance", by_stage(People.balance)
         yield "Overlap", by_stage(People.overlap)
@@ -107,6 +116,8 @@ class RegimeAccount(Account["RegimeStudy"]):
         ):
             stage, name = people.fit, self._treatment(people.fit)
             yield Paragraph(f"Stage {number}: {name}", "subheading")
+            if condition := fit.regime.eligible[number - 1]:
+                yield Paragraph(f"This decision is for the people with {condition}.")
             if hides_blip(people):
                 yield request.disclosure.withheld(
                     "the rule, and the terms of its effect"
@@ -151,6 +162,11 @@ class RegimeAccount(Account["RegimeStudy"]):
         )
         for number, stage in enumerate(stages, 1):
             opening = f"Stage {number} was the choice of {self._treatment(stage)}."
+            if condition := self.fit.regime.eligible[number - 1]:
+                opening += (
+                    f" It was fitted to the people with {condition}, and left the "
+                    "others' outcomes as they were."
+                )
             yield paragraph(opening, *Methods(stage, request).models())
         partial = dict.fromkeys(name for stage in stages for name in stage.spec.partial)
         whole = replace(self.fit.regime.specs[0], partial=tuple(partial))

@@ -7,9 +7,9 @@ the two, by ``python -m tests.option_manual``.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
-from functools import cached_property
 from miwols._errors import MIWOLSError
 
 # Whether a study has each feature. One that is not yet known is left out.
@@ -118,6 +118,12 @@ REFUSALS = (
         "A regime is for all the people at every stage.",
         "Choose them with subset=.",
         by_signature=True,
+    ),
+    Refusal(
+        ["eligible", "censoring"],
+        "A regime has one model of who is lost, which needs everyone at every stage.",
+        "Leave out censoring=, and give each person's inverse chance of having the "
+        "outcome in sample_weights=.",
     ),
     Refusal(
         ["regime", ("impute", "counts", "collapse")],
