@@ -1,5 +1,6 @@
 """Have a table's own engine count the rows that are alike, and fetch only the cells."""
 
+import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,10 @@ import pandas as pd
 
 from miwols._checks import Note, found, phrase
 from miwols._data.codes import has_code
-from miwols._data.columns import Column
-from miwols._data.lazy import enum_orders, in_order, read_columns
+from miwols._data.columns import Column, read_column
+from miwols._data.queries import Query, alias, query_of
 from miwols._data.sample import Sample
-from miwols._data.tables import Table
+from miwols._data.tables import Table, is_polars_frame
 from miwols._errors import MIWOLSError, listing
 from miwols._frequencies import Frequencies
 from miwols._limits import limits
@@ -23,71 +24,66 @@ from miwols._typing import Array
 _NUMBERS_PER_CELL = 100
 # The first rows, which show whether the cells would be too many.
 _PILOT_ROWS = 50_000
-_STATISTICS = "rows", "seen", "mean", "sd", "min", "max"
 
 
-@dataclass(frozen=True, eq=False)
-class Engine:
-    """A narwhals LazyFrame, which nothing but a count of its cells is asked of."""
+class Engine(abc.ABC):
+    """A table, which nothing but a count of its cells is asked of."""
 
-    frame: Any
-
-    @classmethod
-    def of(cls, data: Any) -> "Engine":
-        import narwhals.stable.v2 as nw
-
-        if isinstance(data, pd.DataFrame):
-            data = data.rename(columns=str).reset_index(drop=True)
-        frame = nw.from_native(data, pass_through=True)
-        if isinstance(frame, nw.DataFrame | nw.LazyFrame):
-            return cls(frame.lazy())
-        if hasattr(type(data), "scanner"):
-            raise MIWOLSError(
-                "An Arrow dataset cannot count its own rows for collapse=True. Open "
-                "it with duckdb.from_arrow() or polars.scan_pyarrow_dataset()."
-            )
-        return cls.of(Table.of(data).to_frame())
+    @staticmethod
+    def of(data: Any) -> "Engine":
+        query = query_of(data.lazy() if is_polars_frame(data) else data)
+        return _InMemory(Sample.of(data)) if query is None else _Remote(query)
 
     @cached_property
-    def schema(self) -> Any:
-        return self.frame.collect_schema()
-
-    @property
     def header(self) -> Sample:
         """The names of the columns with no rows, for reading formulas."""
-        table = Table(self.schema.names(), pd.RangeIndex(0), _needs_rows, list)
+        table = Table(self._labels, pd.RangeIndex(0), _needs_rows, list)
         return Sample(table.index, np.arange(0), table=table, counting="collapsed")
 
-    def is_number(self, name: str) -> bool:
-        return bool(self.schema[name].is_numeric())
+    @property
+    @abc.abstractmethod
+    def _labels(self) -> list[Any]: ...
+
+    @abc.abstractmethod
+    def is_number(self, name: str) -> bool: ...
+
+    @abc.abstractmethod
+    def _size(self) -> int: ...
+
+    @abc.abstractmethod
+    def _first_rows(self, names: Sequence[str]) -> list[Column]: ...
+
+    @abc.abstractmethod
+    def _grouped(
+        self, keys: Sequence[str], measured: str | None, origin: float, most: int
+    ) -> tuple[list[Column], list[Array]]:
+        """
+        Give the keys and the statistics of every cell, or else of `most` and one more.
+
+        These are its rows, then any measure's count, mean less `origin`, SD and range.
+        """
 
     def cells(self, keys: Sequence[str], measured: str | None) -> Sample:
         """Give a row for each cell of the keys, or a few that describe a number."""
-        pilot = self._fetch(
-            self.frame.select([*keys, *filter(None, [measured])]).head(_PILOT_ROWS)
-        )
+        pilot = self._first_rows([*keys] if measured is None else [*keys, measured])
         most = self._most_cells(pilot[: len(keys)])
         origin = 0.0 if measured is None else _origin(pilot[-1])
-        names = [self._unused(name) for name in _STATISTICS[: 6 if measured else 1]]
-        query = self._grouped(keys, measured, origin, names)
-        columns = self._fetch(query.select([*keys, *names]).head(most + 1))
-        if len(columns[0].values) > most:
-            _refuse_cells(f"more than {most:,}", most, columns[: len(keys)])
+        of_keys, statistics = self._grouped(keys, measured, origin, most)
+        if len(statistics[0]) > most:
+            _refuse_cells(f"more than {most:,}", most, of_keys)
         # Engines give their groups in any order, and a bootstrap's seed must not care.
-        order = np.lexsort([column.values for column in columns[: len(keys)]])
-        columns = [column.take(order) for column in columns]
-        of_keys, statistics = (
-            columns[: len(keys)],
-            [c.values for c in columns[len(keys) :]],
-        )
+        # NaN and null are one key once they are read, so the statistics break ties.
+        order = np.lexsort([*statistics[::-1], *(c.identities for c in of_keys)])
+        of_keys = [column.take(order) for column in of_keys]
+        statistics = [values[order] for values in statistics]
         people, notes = statistics[0], list[Note]()
         if measured is not None:
-            notes = _extreme_notes(measured, np.append(*statistics[-2:]))
+            known = pilot[-1].values
+            if len(known) < people.sum():
+                known = np.concatenate([known, *statistics[-2:]])
+            notes = _extreme_notes(measured, known)
             rows, people, values = _as_rows(origin, *statistics)
-            of_keys = [
-                *(c.take(rows) for c in of_keys),
-                Column(measured, "number", values),
-            ]
+            of_keys = [*(c.take(rows) for c in of_keys), read_column(measured, values)]
         index, counts = pd.RangeIndex(len(people), name="cell"), Frequencies(people)
         table = Table([c.name for c in of_keys], index, of_keys.__getitem__, list)
         return Sample(
@@ -101,54 +97,111 @@ class Engine:
             tuple(notes),
         )
 
-    def _grouped(
-        self, keys: Sequence[str], measured: str | None, origin: float, names: list[str]
-    ) -> Any:
-        import narwhals.stable.v2 as nw
-
-        if measured is None:
-            return self.frame.group_by(keys).agg(nw.len().alias(names[0]))
-        y, shifted = nw.col(measured).cast(nw.Float64), nw.col(self._unused("shifted"))
-        if self.schema[measured].is_float():  # To some engines, NaN is a value.
-            y = nw.when(~y.is_nan()).then(y)
-        # Some engines take a variance from sums of squares, which a shift keeps small.
-        frame = self.frame.select(
-            *keys, y.alias(measured), (y - origin).alias(self._unused("shifted"))
-        )
-        y = nw.col(measured)
-        each = nw.len(), y.count(), shifted.mean(), shifted.std(), y.min(), y.max()
-        return frame.group_by(keys).agg(**dict(zip(names, each, strict=True)))
-
-    def _unused(self, name: str) -> str:
-        taken = {taken.casefold() for taken in self.schema.names()}
-        while name in taken:
-            name += "_"
-        return name
-
-    def _fetch(self, query: Any) -> list[Column]:
-        # Polars would otherwise load the whole table before it counted.
-        is_polars = query.implementation.is_polars()
-        collected = query.collect(**{"engine": "streaming"} if is_polars else {})
-        orders = enum_orders(self.schema)
-        return [in_order(c, orders) for c in read_columns(collected.to_native())]
-
     def _most_cells(self, pilot: list[Column]) -> int:
         """Give the most cells to fetch, or refuse if the first rows promise more."""
-        import narwhals.stable.v2 as nw
-
         most = limits.max_cells // _NUMBERS_PER_CELL
-        keys = pd.DataFrame({i: column.values for i, column in enumerate(pilot)})
-        sizes = keys.value_counts(dropna=False).to_numpy()
+        sizes = np.bincount(_cell_of(pilot))
         # Chao's lower bound, from the cells that were met only once or twice.
         once, twice = (int((sizes == k).sum()) for k in (1, 2))
         cells = len(sizes) + once * (once - 1) // (2 * twice + 2)
         if cells > most // 10:
-            rows = int(self.frame.select(nw.len()).collect().item())
+            rows = self._size()
             # A million cells that are nearly a row each would gain nothing.
             allowed = min(most, max(rows // 2, most // 10))
             if min(cells, rows) > allowed:
                 _refuse_cells(f"about {min(cells, rows):,}", allowed, pilot)
         return most
+
+
+@dataclass(frozen=True, eq=False)
+class _Remote(Engine):
+    """A table whose own engine counts it."""
+
+    query: Query
+
+    @property
+    def _labels(self) -> list[Any]:
+        return self.query.labels
+
+    def is_number(self, name: str) -> bool:
+        return self.query.is_number(self.header.position(name))
+
+    def _size(self) -> int:
+        return self.query.size()
+
+    def _first_rows(self, names: Sequence[str]) -> list[Column]:
+        frame = self.query.select(list(map(self.header.position, names)))
+        return self._fetch(frame.head(_PILOT_ROWS), names)
+
+    def _grouped(
+        self, keys: Sequence[str], measured: str | None, origin: float, most: int
+    ) -> tuple[list[Column], list[Array]]:
+        import narwhals.stable.v2 as nw
+
+        positions = list(map(self.header.position, keys))
+        by, each = list(map(alias, positions)), {"rows": nw.len()}
+        if measured is None:
+            frame = self.query.select(positions)
+        else:
+            at = self.header.position(measured)
+            frame = self.query.select([*positions, at])
+            y, shifted = nw.col(alias(at)).cast(nw.Float64), nw.col("shifted")
+            if frame.collect_schema()[alias(at)].is_float():
+                y = nw.when(~y.is_nan()).then(y)  # To some engines, NaN is a value.
+            # Some take a variance from sums of squares, which a shift keeps small.
+            frame, y = frame.select(*by, y=y, shifted=y - origin), nw.col("y")
+            each |= {"seen": y.count(), "mean": shifted.mean(), "sd": shifted.std()}
+            each |= {"low": y.min(), "high": y.max()}
+        counted = frame.group_by(by).agg(**each).select(*by, *each).head(most + 1)
+        columns = self._fetch(counted, [*keys, *each])
+        return columns[: len(keys)], [column.values for column in columns[len(keys) :]]
+
+    def _fetch(self, frame: Any, names: Sequence[str]) -> list[Column]:
+        # Polars would otherwise load the whole table before it counted.
+        options = {"engine": "streaming"} if frame.implementation.is_polars() else {}
+        return self.query.fetch(frame, names, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class _InMemory(Engine):
+    """A table whose columns are read as for a plain fit, and then counted."""
+
+    rows: Sample
+
+    @property
+    def _labels(self) -> list[Any]:
+        return self.rows.names
+
+    def is_number(self, name: str) -> bool:
+        return self.rows.column(name).kind == "number"
+
+    def _size(self) -> int:
+        return len(self.rows)
+
+    def _first_rows(self, names: Sequence[str]) -> list[Column]:
+        first = self.rows.expecting(names).rows[:_PILOT_ROWS]
+        return [self.rows.column(name).take(first) for name in names]
+
+    def _grouped(
+        self, keys: Sequence[str], measured: str | None, origin: float, most: int
+    ) -> tuple[list[Column], list[Array]]:
+        columns = list(map(self.rows.column, keys))
+        cell = _cell_of(columns)
+        statistics = [np.bincount(cell).astype(float)]
+        if measured is not None:
+            y = pd.Series(self.rows.column(measured).values, copy=False)
+            own, shifted = y.groupby(cell), (y - origin).groupby(cell)
+            each = own.count(), shifted.mean(), shifted.std(), own.min(), own.max()
+            statistics += (values.to_numpy(float) for values in each)
+        example = np.empty(len(statistics[0]), int)
+        example[cell] = self.rows.rows
+        return [column.take(example) for column in columns], statistics
+
+
+def _cell_of(keys: list[Column]) -> Array:
+    """Give each row the number of its cell, from 0."""
+    frame = pd.DataFrame({i: key.identities for i, key in enumerate(keys)}, copy=False)
+    return frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
 
 
 def _needs_rows(position: int) -> NoReturn:
@@ -178,16 +231,20 @@ def _origin(column: Column) -> float:
     return float(np.quantile(values, 0.5, method="lower")) if len(values) else 0.0
 
 
-def _extreme_notes(name: str, extremes: Array) -> list[Note]:
-    """Look for bad values among the cells' least and greatest."""
-    if np.isinf(extremes).any():
+def _extreme_notes(name: str, known: Array) -> list[Note]:
+    """
+    Look for bad values among the first rows and the cells' least and greatest.
+
+    Without those rows, the top of a scale from 0 to 99 would stand apart as a code.
+    """
+    if np.isinf(known).any():
         raise MIWOLSError(
             f"{name!r} has infinite values, as from a division by zero. Correct them, "
             "or make them missing if they are unknown."
         )
-    if not (np.isfinite(extremes).any() and has_code(Column(name, "number", extremes))):
+    if not (np.isfinite(known).any() and has_code(Column(name, "number", known))):
         return []
-    values = phrase("far-end", low=np.nanmin(extremes), high=np.nanmax(extremes))
+    values = phrase("far-end", low=np.nanmin(known), high=np.nanmax(known))
     return [found("missing-code", column=name, values=values, cure=phrase("in-query"))]
 
 

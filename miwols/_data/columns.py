@@ -57,6 +57,15 @@ class Column:
         # Fresh zeros take no memory until they are written to.
         return mask if mask.any() else np.zeros(len(mask), dtype=bool)
 
+    @property
+    def identities(self) -> Array:
+        """Values that are equal just where the rows are, even for long integers."""
+        if self.exact is None:
+            return self.values
+        if not self.missing.any():
+            return self.exact
+        return np.where(self.missing, np.inf, self.exact.astype(object))
+
     def take(self, rows: Array) -> "Column":
         """Keep some rows, by position or by mask."""
         if rows.dtype == bool:

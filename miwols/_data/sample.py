@@ -174,7 +174,8 @@ class Sample:
         if name not in self.columns and name not in self.names:
             raise self.unknown(name)
 
-    def _read(self, name: str) -> Column:
+    def position(self, name: str) -> int:
+        """Find the one column of the table that has a name."""
         if self.table is None or name not in self.names:
             raise self.unknown(name)
         if self.names.count(name) > 1:
@@ -182,7 +183,12 @@ class Sample:
                 f"The data has duplicate columns named {name!r}. Rename or remove "
                 "all but one, as in data.loc[:, ~data.columns.duplicated()]."
             )
-        column = read_column(name, self.table.read(self.names.index(name)))
+        return self.names.index(name)
+
+    def _read(self, name: str) -> Column:
+        position = self.position(name)
+        assert self.table is not None
+        column = read_column(name, self.table.read(position))
         return column if self.is_whole else column.take(self.rows)
 
     def _aligned(self, values: pd.Series, role: str) -> pd.Series:

@@ -29,7 +29,7 @@ class Table:
     @classmethod
     def of(cls, data: Any, wanted: Collection[str] = ()) -> "Table":
         """Open a table. The `wanted` columns tell whether a Series is one of them."""
-        if type(data).__module__.startswith("polars") and hasattr(data, "to_series"):
+        if is_polars_frame(data):
             copy = data.clone()
             index, read = pd.RangeIndex(len(copy)), partial(_from_polars, copy)
             return cls(copy.columns, index, read, copy.head(10).rows)
@@ -44,6 +44,10 @@ class Table:
     def to_frame(self) -> pd.DataFrame:
         columns = {i: self.read(i).array for i in range(len(self.labels))}
         return pd.DataFrame(columns, self.index).set_axis(self.labels, axis=1)
+
+
+def is_polars_frame(data: Any) -> bool:
+    return type(data).__module__.startswith("polars") and hasattr(data, "to_series")
 
 
 def is_records(data: Any) -> bool:
@@ -78,7 +82,7 @@ def _as_frame(data: Any, wanted: Collection[str]) -> pd.DataFrame:
 
 
 def _from_polars(frame: Any, position: int) -> pd.Series:
-    series = frame.to_series(position)
+    series = frame.to_series(position).alias("")  # Its name might read as a pattern.
     kind = str(series.dtype)
     if kind.endswith("Int128"):
         return pd.Series(series.to_list(), dtype=object)

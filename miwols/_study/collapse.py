@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from miwols._data.cells import Engine
+from miwols._data.rereading import check_same_cells
 from miwols._data.sample import Sample
-from miwols._errors import MIWOLSError
 from miwols._formula.constants import Namespace
 from miwols._formula.formulas import Formulas
 from miwols._numerics.families import LINEAR
@@ -62,13 +62,17 @@ class Collapsed:
             return None
         if further not in self.known:
             finer = replace(self, others=(*self.others, *further))
-            if finer.cells.people != self.cells.people:
-                raise MIWOLSError(
-                    "The table gave other rows when it was counted again, as when its "
-                    "file has changed or its query is random. Build the model again."
-                )
+            self._check_same_people(finer.cells)
             self.known[further] = finer
         return self.known[further]
+
+    def _check_same_people(self, finer: Sample) -> None:
+        both, measured = (self.cells, finer), self._measured
+        check_same_cells(
+            [list(map(cells.column, self.keys)) for cells in both],
+            [cells.frequencies.each(len(cells)) for cells in both],
+            None if measured is None else [c.column(measured).values for c in both],
+        )
 
 
 def _columns_in(argument: Any, names: list[str]) -> Iterator[str]:

@@ -62,7 +62,11 @@ def test_the_cohort_has_them_on_a_dask_cluster(cohort):
     import distributed
 
     data, path = cohort
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster),
@@ -205,7 +209,7 @@ def endless_rows(rows):
 
 
 def test_too_many_cells_are_refused_from_the_first_rows(monkeypatch):
-    monkeypatch.delattr(cells.Engine, "_grouped")
+    monkeypatch.setattr(cells._Remote, "_grouped", None)
     with pytest.raises(MIWOLSError, match=r"about 3,000,000 cells.* band 'x' \(50,000"):
         model(endless_rows(3_000_000), "c + x", collapse=True)
 

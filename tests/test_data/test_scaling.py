@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import miwols
 from miwols import MIWOLSError
-from miwols._data import lazy
+from miwols._data import lazy, queries
 from tests.helpers import make_frame, model
 
 
@@ -34,11 +34,12 @@ OPENERS = {
 def test_a_lazy_table_is_read_once_and_only_where_used(stored, monkeypatch, library):
     data, source = stored[0], OPENERS[library](pytest.importorskip(library), stored[1])
     reads, original = [], lazy.read_columns
-    monkeypatch.setattr(
-        lazy,
-        "read_columns",
-        lambda table: reads.append(list(original(table))) or reads[-1],
-    )
+    for module in lazy, queries:
+        monkeypatch.setattr(
+            module,
+            "read_columns",
+            lambda *given: reads.append(list(original(*given))) or reads[-1],
+        )
     built = model(source, sample_weights="w", subset=data.site < 35)
     assert [{column.name for column in own} for own in reads] == [set("yzcxgw")]
     res = built.fit("cluster", {"groups": "site"})
@@ -107,7 +108,11 @@ def test_dask_gives_the_same_numbers_and_gets_the_data_once(monkeypatch):
         yield model(data, method="aipw", learners=folds).fit()
 
     expected, sent = [res.conf_int() for res in fits(1)], []
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster) as client,
