@@ -6,16 +6,16 @@ import numbers
 import os
 import pickle
 import platform
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
 from tqdm import tqdm
 
 from miwols._calls import one_thread
+from miwols._checks.relay import Heard, listener, repeat
 from miwols._errors import MIWOLSError
 from miwols._pickling import dumps
 
@@ -75,15 +75,14 @@ def run_batches(
         # A large array that every task shares is all that joblib sends just once.
         with contextlib.suppress(TypeError, pickle.PicklingError):  # Threads need none.
             work = np.frombuffer(dumps(function), np.uint8)
-    caller = _Caller(_process(), list(warnings.filters))
-    tasks = (joblib.delayed(_run_batch)(work, some, caller) for some in batches)
-    done, shown = [], dict[Any, Any]()
+    tasks = (joblib.delayed(_run_batch)(work, some, _process()) for some in batches)
+    done, heard = [], list[Heard]()
     with progress_bar(label, progress, total=len(items)) as bar:
         for results, raised in _parallel(n_jobs)(tasks):
-            for text, category, file, line in raised:
-                warnings.warn_explicit(text, category, file, line, registry=shown)
             done.append(results)
+            heard += raised
             bar.update(len(results))
+    repeat(heard)
     return list(itertools.chain.from_iterable(done))
 
 
@@ -99,28 +98,17 @@ def _parallel(n_jobs: int | None) -> joblib.Parallel:
         return joblib.Parallel(n_jobs)
 
 
-class _Caller(NamedTuple):
-    """The process that asked for some work, and its filters of warnings."""
-
-    process: tuple[str, int]
-    filters: list[Any]
-
-
 def _process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
 
 def _run_batch(
-    work: Any, batch: Sequence[Any], caller: _Caller
-) -> tuple[list[Any], list[Any]]:
+    work: Any, batch: Sequence[Any], caller: tuple[str, int]
+) -> tuple[list[Any], list[Heard]]:
     """Give the results, and the warnings that the caller cannot see for itself."""
     function = work if callable(work) else pickle.loads(work)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(one_thread)
-        raised: Any = []
-        # Threads share the caller's filters, and could not safely change them.
-        if caller.process != _process():
-            raised = stack.enter_context(warnings.catch_warnings(record=True))
-            warnings.filters[:] = caller.filters  # type: ignore[index]
-        results = function(batch)
-    return results, [(str(w.message), w.category, w.filename, w.lineno) for w in raised]
+    if caller == _process():
+        with one_thread:
+            return function(batch), []
+    with one_thread, listener.listening() as heard:
+        return function(batch), heard

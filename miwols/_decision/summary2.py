@@ -1,6 +1,7 @@
 """A summary in the style of statsmodels' summary2."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
@@ -17,14 +18,14 @@ class _Summary(Summary):  # type: ignore[misc]
     """statsmodels' own would not escape the user's text in its HTML or LaTeX."""
 
     def as_html(self) -> str:
-        parts = [f"<p><b>{as_html(self.title)}</b></p>"]
+        parts = [f"<p><b>{as_html(self.title or '')}</b></p>"]
         parts += [table.as_html() for table in self._escaping]
         return "\n".join([*parts, *(f"<p>{as_html(t)}</p>" for t in self.extra_txt)])
 
     def as_latex(self, label: str = "") -> str:
         lines = [
             r"\begin{table}",
-            rf"\caption{{{as_latex(self.title)}}}",
+            rf"\caption{{{as_latex(self.title or '')}}}",
             rf"\label{{{label}}}",
             *(table.as_latex_tabular() for table in self._escaping),
             r"\end{table}",
@@ -41,10 +42,18 @@ class _Summary(Summary):  # type: ignore[misc]
                 lambda v, f=style: f % v if isinstance(v, float) else str(v)
             )
             if settings["index"]:
-                cells = cells.rename(index=str).reset_index(names="")
+                cells.insert(0, "", list(map(str, frame.index)), allow_duplicates=True)
             header = list(map(str, cells.columns)) if settings["header"] else None
             aligns = "l" + settings["align"] * (cells.shape[1] - 1)
             yield Table(cells.to_numpy().tolist(), aligns, "", header)
+
+
+def escaped2(summary2: Callable[..., Summary], *args: Any, **kwargs: Any) -> Summary:
+    """Call a statsmodels result's summary2(), keeping its names as text."""
+    summary, plain = _Summary(), summary2(*args, **kwargs)
+    summary.title, summary.extra_txt = plain.title, plain.extra_txt
+    summary.tables, summary.settings = plain.tables, plain.settings
+    return summary
 
 
 def summarize2(

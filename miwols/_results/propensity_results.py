@@ -1,12 +1,12 @@
 """The treatment model as one of statsmodels' own results."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from miwols._decision.summary2 import escaped2
 from miwols._presentation.summary_tables import escaped
 from miwols._study.specification import Specification
 
@@ -17,11 +17,10 @@ def treatment_results(spec: Specification) -> Any:
         return None
     exog = pd.DataFrame(spec.propensity.matrix, index, spec.propensity.names, copy=True)
     endog = pd.DataFrame(spec.treatment.responses(), index, dtype=float, copy=True)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        if model.separated.any():  # Already reported, with the terms at fault.
-            warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         results = model.statsmodels_fit(
             endog, exog, spec.selection.sample_weights, spec.frequencies.values
         )
     results.summary = partial(escaped, results.summary)
+    results.summary2 = partial(escaped2, results.summary2)
     return results

@@ -71,9 +71,10 @@ def drawing(draw: Callable[_P, Figure]) -> Callable[_P, Figure]:
 
 def _overflow(figure: Figure) -> Any:
     """Give the inches by which what is drawn is too wide, and too tall."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*layout not applied")  # It is being mended.
-        figure.draw_without_rendering()
+    # The layout is being mended. Putting the filters back afterwards would not be safe
+    # in threads, so this one stays, and covers only the drawing that is done here.
+    warnings.filterwarnings("ignore", ".*layout not applied", UserWarning, __name__)
+    figure.draw_without_rendering()
     low, high = figure.get_tightbbox().get_points()
     return np.maximum(np.maximum(-low, high - figure.get_size_inches()) - 0.005, 0)
 
