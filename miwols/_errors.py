@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -19,6 +20,23 @@ _HINTS = {
     "freq_weights": " Counts need a model with one stage. Repeat the rows instead.",
     "collapse": " Collapsing needs the from_formula() of a model with one stage.",
     "impute": " Imputing needs the from_formula() of a model with one stage.",
+    "trim": (
+        " Trimming by propensity is an option of the models with one stage. The "
+        "weights of regimes and strategies are never trimmed or truncated."
+    ),
+}
+_NOT_COUNTS = (
+    " Weights that are not counts of people go in sample_weights=. They also weight "
+    "the population that the effect is for."
+)
+# Other tools' keywords: ours, and what to say where ours is taken.
+_TRANSLATIONS = {
+    "var_weights": ("sample_weights", _NOT_COUNTS),
+    "aweights": ("sample_weights", _NOT_COUNTS),
+    "pweights": ("sample_weights", _NOT_COUNTS),
+    "fweights": ("freq_weights", " Counts of people go in freq_weights=."),
+    "offset": ("exposure", " Give the time at risk, not its log, in exposure=."),
+    "random_state": ("seed", " Use seed=."),
 }
 
 
@@ -81,11 +99,41 @@ def suggestion(word: Any, choices: Iterable[str]) -> str:
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 
+def _spelling(word: Any, choices: Iterable[str]) -> str:
+    """
+    Name the one choice that a word misspells, as a sentence to append.
+
+    A word that is merely like one, as 'risk_ratio' is like 'odds_ratio', often means
+    something else, and following the guess would give a wrong number.
+    """
+    letters = {choice: _letters(choice) for choice in choices}
+    typed = _letters(str(word))
+    near = [choice for choice, own in letters.items() if own == typed]
+    near = near or [choice for choice, own in letters.items() if _is_slip(typed, own)]
+    return f" Did you mean {near[0]!r}?" if len(near) == 1 else ""
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[-_. ]", "", word.casefold())
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Tell whether one letter was added, lost, changed, or swapped with the next."""
+    if min(len(typed), len(meant)) < 4:  # One letter turns ATE into LATE, or ATT.
+        return False
+    while typed and typed[:1] == meant[:1]:
+        typed, meant = typed[1:], meant[1:]
+    while typed and typed[-1:] == meant[-1:]:
+        typed, meant = typed[:-1], meant[:-1]
+    is_swap = len(typed) == 2 and typed == meant[::-1]
+    return is_swap or max(len(typed), len(meant)) <= 1
+
+
 def check_option(name: str, value: Any, valid: Collection[str], also: str = "") -> None:
     """Refuse a value that is not one of the valid strings."""
     if not (isinstance(value, str) and value in valid):
         raise MIWOLSError(
-            f"Unknown {name} {value!r}.{suggestion(value, valid)} "
+            f"Unknown {name} {value!r}.{_spelling(value, valid)} "
             f"Use one of {listing(valid, len(valid))}{also}."
         )
 
@@ -116,11 +164,13 @@ def check_alpha(alpha: Any) -> None:
 
 
 def check_keywords(given: Iterable[str], valid: Collection[str], where: str) -> None:
-    """Refuse an unknown keyword and suggest the nearest."""
+    """Refuse an unknown keyword and say what was meant if that is clear."""
     for key in given:
         if key not in valid:
             takes = listing(valid, len(valid)) or "none"
-            hint = _HINTS.get(key) or suggestion(key, valid)
+            ours, hint = _TRANSLATIONS.get(key, ("", ""))
+            if ours not in valid:
+                hint = _HINTS.get(key) or _spelling(key, valid)
             raise KeywordError(
                 f"{where} has no keyword {key!r}.{hint} It takes {takes}."
             )

@@ -223,6 +223,11 @@ class MIWOLSModel(CausalModel):
         model, namespace = cls._of([], estimator, formula), caller_namespace(eval_env)
         return model._read(data, subset, options, namespace, treatment, blip)
 
+    @property
+    def freq_weights(self) -> Array:
+        """The people in each row of `exog`, where statsmodels' sandwiches look."""
+        return self._spec.frequencies.each(len(self.endog)).copy()
+
     @cached_property
     def _weights(self) -> Array:
         problem = self._spec.problem
@@ -313,7 +318,8 @@ class MIWOLSModel(CausalModel):
         (mean, _, scale), family = self._working(params), self._spec.outcome.family
         weights = self._weights * family.variance(mean) / scale
         score = self.score(params) * family.is_linear  # Only that scale is estimated.
-        through_scale = 2 * np.outer(score, score) / np.count_nonzero(self._weights)
+        people = self._spec.sample.count(self._weights)
+        through_scale = 2 * np.outer(score, score) / people
         return through_scale - self.exog.T * weights @ self.exog
 
     def information(self, params: Any) -> Array:  # type: ignore[override]

@@ -37,7 +37,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         self._fit, self._spec = fit, fit.spec
         self._names = pd.Index(fit.param_names)
         super().__init__(model, self._series(fit.params.value))
-        del self.normalized_cov_params
+        del self.normalized_cov_params, self.scale
         self.cov_type, self.cov_kwds = fit.covariance.name, fit.covariance.facts
         people, width = self._spec.shape
         self.df_model, self.df_resid = width - model.k_constant, people - width
@@ -53,6 +53,22 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         if params.blank is not None:
             covariance[params.blank], covariance[:, params.blank] = np.nan, np.nan
         return pd.DataFrame(covariance, self._names, self._names, copy=False)
+
+    @cached_property
+    def scale(self) -> float:
+        """
+        A linear model's residual variance, or 1 for any other family, as in GLM.
+
+        It takes any sample weights, but no balancing weights. No error depends on it.
+        """
+        spec = self._spec
+        if not spec.outcome.family.is_linear:
+            return 1.0
+        squares = self._fit.mean(lambda fit: fit.solution.resid.value**2)
+        seen = ~np.isnan(spec.outcome.where_seen(squares))
+        people = spec.sample.count(seen)
+        mean = np.average(squares[seen], weights=spec.problem.sample_weights[seen])
+        return float(mean * people / max(people - spec.shape[1], 1))
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
