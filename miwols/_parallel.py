@@ -6,9 +6,10 @@ import numbers
 import os
 import pickle
 import platform
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
@@ -75,7 +76,8 @@ def run_batches(
         # A large array that every task shares is all that joblib sends just once.
         with contextlib.suppress(TypeError, pickle.PicklingError):  # Threads need none.
             work = np.frombuffer(dumps(function), np.uint8)
-    tasks = (joblib.delayed(_run_batch)(work, some, _process()) for some in batches)
+    caller = _Caller(_process(), list(warnings.filters))
+    tasks = (joblib.delayed(_run_batch)(work, some, caller) for some in batches)
     done, heard = [], list[Heard]()
     with progress_bar(label, progress, total=len(items)) as bar:
         for results, raised in _parallel(n_jobs)(tasks):
@@ -98,17 +100,24 @@ def _parallel(n_jobs: int | None) -> joblib.Parallel:
         return joblib.Parallel(n_jobs)
 
 
+class _Caller(NamedTuple):
+    """The process that asked for some work, and its filters of warnings."""
+
+    process: tuple[str, int]
+    filters: list[Any]
+
+
 def _process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
 
 def _run_batch(
-    work: Any, batch: Sequence[Any], caller: tuple[str, int]
+    work: Any, batch: Sequence[Any], caller: _Caller
 ) -> tuple[list[Any], list[Heard]]:
     """Give the results, and the warnings that the caller cannot see for itself."""
     function = work if callable(work) else pickle.loads(work)
-    if caller == _process():
+    if caller.process == _process():
         with one_thread:
             return function(batch), []
-    with one_thread, listener.listening() as heard:
+    with one_thread, listener.listening(caller.filters) as heard:
         return function(batch), heard

@@ -3,9 +3,10 @@
 import contextlib
 import inspect
 import pickle
+import re
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from miwols._pickling import dumps
@@ -21,22 +22,42 @@ class Heard(NamedTuple):
     module: str
 
 
+class _Task(NamedTuple):
+    thread: int
+    filters: Sequence[Any]
+    heard: list[Heard]
+
+    def action(self, text: str, category: type, module: str, line: int) -> str:
+        """Say what the first of the caller's filters that matches would do."""
+        for action, words, kind, place, at in self.filters:
+            is_here = _matches(place, module) and at in (0, line)
+            if is_here and issubclass(category, kind) and _matches(words, text):
+                return str(action)
+        return "default"
+
+
+def _matches(pattern: re.Pattern[str] | str | None, text: str) -> bool:
+    if isinstance(pattern, re.Pattern):
+        return bool(pattern.match(text))
+    return pattern in (None, text)
+
+
 class _Listener:
     """
     Gives each task in a worker the warnings of its own thread.
 
     The hook and the filters belong to the whole process. So the first task to start
-    sets them, and the last to end restores them. Every warning is kept, since tasks
-    may have different callers, whose own filters apply in `repeat`.
+    sets them, and the last to end restores them. Every warning reaches the hook,
+    since tasks may have different callers, each with `filters` of their own.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._tasks: list[tuple[int, list[Heard]]] = []
+        self._tasks: list[_Task] = []
 
     @contextlib.contextmanager
-    def listening(self) -> Iterator[list[Heard]]:
-        task = threading.get_ident(), list[Heard]()
+    def listening(self, filters: Sequence[Any]) -> Iterator[list[Heard]]:
+        task = _Task(threading.get_ident(), filters, [])
         with self._lock:
             if not self._tasks:
                 self._show, self._filters = warnings.showwarning, warnings.filters
@@ -44,7 +65,7 @@ class _Listener:
                 warnings.simplefilter("always")
             self._tasks = [*self._tasks, task]
         try:
-            yield task[1]
+            yield task.heard
         finally:
             with self._lock:
                 self._tasks = [other for other in self._tasks if other is not task]
@@ -61,13 +82,16 @@ class _Listener:
         line: str | None = None,
     ) -> None:
         tasks = self._tasks
-        own = [task for task in tasks if task[0] == threading.get_ident()]
+        own = [task for task in tasks if task.thread == threading.get_ident()]
         if not own and len(tasks) != 1:  # A lone task may have started this thread.
             self._show(message, category, filename, lineno, file, line)
             return
-        _, heard = (own or tasks)[-1]
-        where = filename, lineno, _module_of(filename)
-        heard.append(Heard(_pickled(message), str(message), *where))
+        task, text, module = (own or tasks)[-1], str(message), _module_of(filename)
+        action = task.action(text, category, module, lineno)
+        if action == "error":
+            raise message if isinstance(message, Warning) else category(message)
+        if action != "ignore":
+            task.heard.append(Heard(_pickled(message), text, filename, lineno, module))
 
 
 listener = _Listener()

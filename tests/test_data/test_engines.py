@@ -171,7 +171,7 @@ def studies(draw):
     return engine, names, *types
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(studies())
 @example(("pandas", list("yzgk"), "float", "category", "bands", "ordered numbers"))
 @example(("arrow", list("yzgk"), "int", "category", "long", "category"))

@@ -13,6 +13,8 @@ from miwols._checks import emit, found
 from miwols._checks.relay import listener, repeat
 from miwols._parallel import run_all
 
+ALWAYS = "always", None, Warning, None, 0
+
 
 def test_a_threaded_worker_returns_every_warning_with_its_code(tmp_path):
     distributed = pytest.importorskip("distributed")
@@ -46,14 +48,11 @@ def test_a_threaded_worker_returns_every_warning_with_its_code(tmp_path):
     assert {warning.code for warning in ours} == {"failed-fits"}
 
 
-ALWAYS = "always", None, Warning, None, 0
-
-
 def test_tasks_that_overlap_hear_only_their_own():
     together, before = threading.Barrier(3, timeout=30), list(warnings.filters)
 
     def task(i):
-        with listener.listening() as heard:
+        with listener.listening([]) as heard:
             together.wait()
             warnings.warn(f"task {i}", stacklevel=1)
             together.wait()
@@ -70,12 +69,22 @@ class AwkwardWarning(RuntimeWarning):
 
 
 def test_the_callers_filters_judge_even_a_warning_that_cannot_be_pickled():
-    with listener.listening() as heard:
+    with listener.listening([]) as heard:
         warnings.warn(AwkwardWarning("odd", since=2), stacklevel=1)
     with pytest.raises(RuntimeWarning, match="odd since 2"):
         repeat(heard)
     warnings.filterwarnings("ignore", module=__name__)
     repeat(heard)
+
+
+def test_a_callers_filter_stops_or_silences_a_task():
+    warnings.filterwarnings("error", "stop", module=__name__)
+    warnings.filterwarnings("ignore", "hush")
+    with listener.listening(list(warnings.filters)) as heard:
+        warnings.warn("hush", stacklevel=1)
+        with pytest.raises(UserWarning, match="stop"):
+            warnings.warn("stop", stacklevel=1)
+    assert heard == []
 
 
 def test_only_the_command_line_catches_warnings():
