@@ -91,8 +91,9 @@ class Factor:
             if gaps.any() and name not in self.partial:
                 raise MIWOLSError(
                     f"Column {name!r} is missing in {count(gaps.sum())} of the new "
-                    "data, but was complete in the rows fitted, so the model has no "
-                    "indicator for it. Fill in those values or leave the rows out."
+                    "data. The model has no indicator for it, since the rows fitted "
+                    "had no gaps there or had them imputed. Fill in those values or "
+                    "leave the rows out."
                 )
         observed = ~new.missing(self.expression.variables)
         value = self.values[:0]

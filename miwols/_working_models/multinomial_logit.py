@@ -97,7 +97,9 @@ class Multinomial(ArmModel):
                 "statsmodels' MNLogit takes no sample weights or counts. For the "
                 "fitted probabilities, use the results' propensity."
             )
-        return MNLogit(endog, exog).fit(disp=False)
+        # Separation was already reported, with the terms at fault.
+        is_finite = not self.separated.any()
+        return MNLogit(endog, exog).fit(disp=False, warn_convergence=is_finite)
 
     @cached_property
     def scores(self) -> list[Scores]:
