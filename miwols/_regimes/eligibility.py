@@ -176,8 +176,8 @@ def _pointing_to_eligible(
             names = map(spelling, stage.treatment.columns)
             condition = " & ".join(f"observed({name})" for name in names)
             column = stage.treatment.name
-            note = found("stage-not-reached", column=column, condition=condition)
-            new.append(note.having(total=dropped, rows=rows))
+            values = {"column": column, "condition": condition}
+            new.append(found("stage-not-reached", total=dropped, rows=rows, **values))
         is_left = is_left & ~gaps
     notes = (
         note.at_most(Severity.NOTE) if new and note.code == "dropped-rows" else note

@@ -153,7 +153,8 @@ def stored_column_notes(
                     if n in history.at_same_visit(used)
                     and (user, role) != ("loss", "treatment")
                 ]
-                when, cure = phrase("same-visit"), phrase(f"lag-{role}")
+                when = phrase("same-visit")
+                cure = phrase("lag-treatment" if role == "treatment" else "lag-outcome")
             elif screen.is_shown_ahead(few[n], ends_rows) and response.is_shown_ahead(
                 column, ends_rows
             ):

@@ -55,7 +55,14 @@ def test_each_finding_gives_the_values_of_its_templates():
 def test_each_phrase_in_the_source_has_words():
     known = {*shared_phrases(), *(key for c in checks().values() for key in c.phrases)}
     first = (node for call in calls_of("phrase") for node in ast.walk(call.args[0]))
-    keys = {n.value for n in first if isinstance(n, ast.Constant) and n.value != str(2)}
+    compared = {
+        part
+        for call in calls_of("phrase")
+        for node in ast.walk(call.args[0])
+        if isinstance(node, ast.IfExp)
+        for part in ast.walk(node.test)
+    }
+    keys = {n.value for n in first if isinstance(n, ast.Constant) and n not in compared}
     assert {key for key in keys if isinstance(key, str)} <= known
 
 

@@ -145,7 +145,11 @@ print(study.table.reps.sum())
 def test_a_dask_cluster_gives_the_same_study():
     distributed = pytest.importorskip("distributed")
     expected = study(Scenario(), ["abs"], reps=60).replicates
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster) as client,
