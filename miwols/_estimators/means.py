@@ -9,11 +9,13 @@ With an exposure, ``g`` is multiplied by it: the result is the population's even
 over its time at risk.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from miwols._errors import MIWOLSError
+from miwols._estimators.prediction_term import behind_means
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.scales import SCALES, signs
 from miwols._estimators.weightings import Weighting
@@ -40,17 +42,23 @@ def arm_means(
 ) -> Statistic:
     """Give each arm's mean, then the pairs' contrasts on each of SCALES."""
     problem = solution.problem
+    # Otherwise they are the linear model's own, and their difference is the blip.
+    if augment or problem.family.reports_means:
+        solution = behind_means(solution)
     g, size, means = weighting.membership(problem.arm_model), problem.arm_model.arms, []
     w = _residual_weights(problem, weighting) if augment else None
     for arm, rows in enumerate(problem.treatment.members):
         extra = None if w is None else (solution, rows * w)
         means.append(average(problem, solution.mean(arm), g, member, extra))
-    both = Statistic.stack(*means)
+    stacked = Statistic.stack(*means)
+    both = Statistic(
+        stacked.value, cache(lambda: solution.completed(stacked.influence()))
+    )
     mean, typical = both.value, np.mean(np.abs(problem.y.value) / problem.exposure)
     for bound in 0, 1:  # What is left of a limit is rounding error.
         mean = np.where(np.abs(mean - bound) < 1e-10 * min(typical, 1), bound, mean)
     if problem.family.is_linear:  # No link keeps its means within bounds.
-        mean = np.clip(mean, *problem.family.bounds)
+        mean = np.clip(mean, *problem.bounds)
     values = np.concatenate([mean, *(link.contrasts(mean) for link in SCALES.values())])
     gradients = (link.gradient(mean) for link in SCALES.values())
     return both.mapped(values, np.hstack([np.eye(size), *gradients]))
@@ -65,6 +73,11 @@ def difference(
 ) -> Statistic:
     """Give the difference in means for each pair of arms, within a mask's rows."""
     size = solution.problem.arm_model.arms
+    if augment and solution.problem.censoring.longest is not None:
+        # These means have bounds and may have a further term, so keep to them.
+        means = arm_means(solution, weighting, member, augment=True)
+        pairs = np.eye(len(means.value), size) @ signs(size)
+        return means.mapped(means.value[:size] @ signs(size), pairs)
     each = Statistic.stack(
         *(
             against_control(solution, k, weighting, member, augment=augment)

@@ -14,7 +14,7 @@ from miwols._numerics.basis import Basis
 from miwols._numerics.equations import Predictor
 from miwols._numerics.families import Family
 from miwols._numerics.fitted import Fitted
-from miwols._numerics.influence import Residuals, Statistic
+from miwols._numerics.influence import Influence, Residuals, Statistic
 from miwols._numerics.linalg import hstack
 from miwols._typing import Array, Matrix
 from miwols._working_models.dropout import Censoring
@@ -49,6 +49,14 @@ class Problem:
     def y(self) -> Fitted:
         """The outcome that is fitted, which a model of censored times may complete."""
         return self.censoring.outcome(self.response)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest that an arm's mean can be."""
+        longest = self.censoring.longest
+        if longest is None or self.family.reports_means:
+            return self.family.bounds
+        return 0, longest
 
     @property
     def z(self) -> Array:
@@ -126,6 +134,15 @@ class Solution(abc.ABC):
     def is_finite(self) -> Array:
         """Which of `coef` are estimates, and do not just stand for a limit."""
         return np.ones(len(self.coef.value), dtype=bool)
+
+    @functools.cached_property
+    def derived(self) -> dict[str, "Solution | None"]:
+        """Further solutions that were worked out from this one, by their purpose."""
+        return {}
+
+    def completed(self, influence: Influence) -> Influence:
+        """Finish an estimate's influence, if some models had stand-ins in it."""
+        return influence
 
     @abc.abstractmethod
     def mean(self, arm: int) -> Fitted:

@@ -90,6 +90,10 @@ class Answer:
         """Which groups have nobody from the population."""
         return [bool(np.isnan(average.value[0])) for average in self._averages]
 
+    def place(self, of_means: bool = False) -> slice:
+        """Give where the `effects` or the `means` are in the averaging's numbers."""
+        return self._means if of_means else self._contrasts
+
     def support(self, of_means: bool = False) -> Support:
         """Assess the `effects` or the `means`."""
         # Both the warnings and the marks need it, and each group takes a pass.
@@ -102,7 +106,7 @@ class Answer:
         return {}
 
     def _assessed(self, of_means: bool) -> Support:
-        place = self._means if of_means else self._contrasts
+        place = self.place(of_means)
         population, is_augmented = self.estimand.population, self.averaging.is_augmented
         weighted_to = population if is_augmented else None
         if self.grouping is None:

@@ -25,10 +25,12 @@ from miwols._inference.estimates import (
     undefined_ratios,
 )
 from miwols._inference.fit import Fit
+from miwols._inference.follow_up_checks import group_censoring_notes
 from miwols._inference.positivity import extrapolation_notes
 from miwols._inference.separated_rows import separation_in
 from miwols._inference.subgroup_checks import group_phrase, subgroup_notes
 from miwols._inference.support import support_notes
+from miwols._study.outcome import Time
 
 # Estimates on the same side of 0 tell different stories once they differ by this share.
 _MATERIAL = 0.25
@@ -72,6 +74,7 @@ def means_of(answer: Answer, names: Sequence[Any] | None = None) -> Estimates:
     notes = [
         *_group_notes(answer),
         *support_notes(fit, names, subjects, answer.support(of_means=True)),
+        *group_censoring_notes(answer, answer.place(of_means=True)),
         *_shared_notes(answer),
     ]
     means = arm_means(
@@ -98,6 +101,7 @@ def effects_of(answer: Answer, names: Sequence[Any] | None = None) -> Estimates:
     notes = [
         *_group_notes(answer),
         *support_notes(fit, names, subjects, answer.support()),
+        *group_censoring_notes(answer, answer.place()),
         *(list(_unmodelled(answer)) or _unaugmented(answer, subjects)),
         *undefined_ratios(estimand, answer.effects, names, subjects),
         *_shared_notes(answer),
@@ -166,19 +170,23 @@ def _shared_notes(answer: Answer) -> list[Note]:
 
 
 def _at_bound(answer: Answer) -> Iterator[Note]:
-    """Tell of a risk that a linear model put outside its range."""
-    family = answer.estimand.outcome.family
-    if not (family.is_linear and family.reports_means):
+    """Tell of a risk or a restricted mean that a linear model put outside its range."""
+    outcome = answer.estimand.outcome
+    if outcome.family.is_linear and outcome.family.reports_means:
+        bounds = outcome.family.bounds
+        note = found(
+            "risk-out-of-range", finding=phrase("held"), cure=phrase("fewer-terms")
+        )
+    elif isinstance(outcome, Time) and not outcome.is_binary:
+        bounds, note = (0, outcome.times.horizon), found("mean-out-of-range")
+    else:
         return
     population = about(population=answer.estimand.population.name)
     for i, means in enumerate(answer.means):
-        is_held = np.isin(means.value, family.bounds) & (means.std_err > 1e-9)
+        is_held = np.isin(means.value, bounds) & (means.std_err > 1e-9 * bounds[1])
         for arm in np.flatnonzero(is_held).tolist():
-            yield found(
-                "risk-out-of-range",
-                population | about(arms=[arm]) | in_group(answer.groups, i),
-                finding=phrase("held"),
-                cure=phrase("fewer-terms"),
+            yield note.narrowed(
+                population | about(arms=[arm]) | in_group(answer.groups, i)
             )
 
 

@@ -1,37 +1,43 @@
-"""Whether censoring weights alone can stand in for the people who were lost."""
+"""Whether the models of follow-up can stand in for the people who were lost."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from miwols._checks import Note, Phrase, Subject, about, found, passed, phrase
-from miwols._covariance.sandwich import plain_sandwich, under
+from miwols._checks import (
+    Note,
+    Phrase,
+    Subject,
+    about,
+    found,
+    is_doubted,
+    passed,
+    phrase,
+)
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
-from miwols._inference.estimates import MEAN
+from miwols._estimators.problem import Solution
+from miwols._inference.answer import Answer
+from miwols._inference.censoring_cures import Cure, cures, shifts
+from miwols._inference.estimates import MEAN, in_group
 from miwols._inference.fit import ON_OUTCOME_MODEL, Fit
-from miwols._inference.hazard_predictors import predictors_of, term_columns
+from miwols._inference.hazard_predictors import term_columns
 from miwols._inference.materiality import MATERIAL_SHIFT, could_move, share_of
-from miwols._inference.quantities import Quantity
-from miwols._numerics.basis import Basis
+from miwols._inference.quantities import Quantity, by_group
+from miwols._inference.subgroups import Grouping
 from miwols._numerics.hazard import Hazard
-from miwols._numerics.linalg import (
-    hstack,
-)
+from miwols._numerics.influence import Statistic
 from miwols._study.outcome import Time
 from miwols._study.specification import Specification
 from miwols._study.times import Times
-from miwols._typing import Array, Matrix
-from miwols._working_models.follow_up import (
-    CENSORED,
-    COMPETING,
-    EVENT,
-    FollowUp,
-    ModelledFollowUp,
-)
+from miwols._typing import Array
+from miwols._working_models.follow_up import CENSORED, FollowUp
 
+# More groups are left out of the score test, as a factor's many levels are.
+_MOST_GROUPS = 30
 _EXPECTED_TO_REACH, _NO_CHANCE = 10, 0.02
 # The share of rows that rests on an event model alone, which the check keeps.
 UNREACHED = Quantity("unreached")
@@ -39,7 +45,11 @@ UNREACHED = Quantity("unreached")
 
 def follow_up_notes(fit: Fit) -> Iterator[Note]:
     spec = fit.spec
-    if not (isinstance(spec.outcome, Time) and spec.outcome.lost):
+    # A regime's stages share one model, which no stage can change alone.
+    if fit.is_stage or not spec.outcome.lost:
+        return
+    if not isinstance(spec.outcome, Time):
+        yield _dependence(fit)
         return
     rows, causes = _out_of_reach(spec, spec.outcome.times)
     if spec.hazard is not None:
@@ -77,87 +87,108 @@ def _past_follow_up(fit: Fit, rows: Array, causes: dict[Phrase, str]) -> Note:
 
 def _dependence(fit: Fit) -> Note:
     """Look for terms that the censoring follows, and measure what they change."""
-    spec, follow_up = fit.spec, _follow_up(fit.spec)
-    known = set(spec.hazard.names) if spec.hazard else set()
-    terms = predictors_of(follow_up.hazard, spec, lambda c: c.name not in known)
-    if not terms:
-        return passed("dependent-censoring")
-    finding, cure = phrase("lacking"), phrase("model-event")
-    moved, consequence = list[Subject](), phrase("unrelated")
-    if spec.hazard is not None:
-        finding, cure = phrase("both-lacking"), phrase("add-to-hazard")
-    # Weights alone are biased by any such term, since the other models have it too.
-    if not isinstance(follow_up, ModelledFollowUp) or any(
-        bears_on_ending(spec, terms, kind, follow_up.design)
-        for kind in (EVENT, COMPETING)
-    ):
-        moved, consequence = _moved_by(fit, terms)
+    note = passed("dependent-censoring")
+    for cure in cures(fit.spec, partial(term_columns, fit.spec, bool)):
+        note = _finding(cure, *_moved_by(fit, cure))
+        if note.warns:
+            break
+    return note
+
+
+def _finding(cure: Cure, moved: list[Subject], consequence: Phrase) -> Note:
     return found(
         "dependent-censoring",
         *moved,
         matters=bool(moved),
         of="outcome",
-        finding=finding,
-        terms=terms,
+        finding=cure.finding,
+        terms=cure.terms,
         consequence=consequence,
-        cure=cure if moved else None,
+        cure=cure.advice if moved else None,
     )
 
 
-def bears_on_ending(
-    spec: Specification, terms: Collection[str], kind: int, design: Matrix
-) -> bool:
-    """Tell whether some terms predict a kind of event, beyond a design's."""
-    follow_up = _follow_up(spec)
-    ends = (follow_up.status == kind) & (follow_up.hazard.time <= follow_up.horizon)
-    hazard = replace(
-        follow_up.hazard,
-        ends=ends,
-        design=design,
-        outlasts_ties=follow_up.status != EVENT,
-        is_discrete=True,
-    )
-    return bool(predictors_of(hazard, spec, lambda column: column.term in terms))
-
-
-def censoring_on(spec: Specification, hazard: Hazard, terms: Collection[str]) -> Hazard:
-    """Give a model of the censoring with some further terms."""
-    rows = np.arange(len(hazard.time))
-    _, columns = term_columns(spec, lambda column: column.term in terms, rows)
-    design = hstack(
-        [(1.0, np.ones((len(rows), 1))), (1.0, hazard.design), (1.0, columns)]
-    )
-    is_discrete = spec.outcome.has_event_model or hazard.has_heavy_ties
-    return replace(hazard, design=Basis.of(design).matrix, is_discrete=is_discrete)
-
-
-def _moved_by(fit: Fit, terms: Collection[str]) -> tuple[list[Subject], Phrase]:
+def _moved_by(fit: Fit, cure: Cure) -> tuple[list[Subject], Phrase]:
     """Fit the cure, and pick out the estimates that it moves."""
-    spec, follow_up = fit.spec, _follow_up(fit.spec)
-    averaging = spec.treatment.averaging(True, fit.averaging.is_augmented)
+    if cure.censoring is None:
+        return [], phrase("unrelated")
+    spec, treatment = fit.spec, fit.spec.treatment
+    averaging = fit.averaging
+    if treatment.levels:
+        averaging = treatment.averaging(True, averaging.is_augmented)
     compute = fit.average(fit.estimand.population, averaging).compute
-    cured = replace(follow_up, hazard=censoring_on(spec, follow_up.hazard, terms))
+    # A right outcome model excuses a missing outcome, and then the cure is only noise.
+    tests = None if isinstance(spec.outcome, Time) else 1
     try:
-        after = compute(
-            fit.estimator.solve(replace(spec.problem, censoring=cured))
-        ).value
+        cured = fit.estimator.solve(replace(spec.problem, censoring=cure.censoring))
+        moves = shifts(fit, cured, compute, tests)
     except MIWOLSError:
         return [ON_OUTCOME_MODEL], phrase("unmeasured")
-    before = under(plain_sandwich(fit.covariance), compute(fit.solution), spec.shape)
-    with np.errstate(divide="ignore", invalid="ignore"):  # A ratio may be undefined.
-        shifts = np.nan_to_num(np.abs(after - before.value) / before.std_err)
-    layout = averaging.layout(len(spec.treatment.levels), len(spec.treatment.contrasts))
-    of_means = shifts[layout.means]
-    of_effects = max(shifts[layout.contrasts[s]].max() for s in spec.outcome.scales)
+    layout = averaging.layout(len(treatment.levels), len(treatment.contrasts))
+    of_means, of_effects = moves[layout.means], moves.max()
+    if averaging.has_means:
+        of_effects = max(moves[layout.contrasts[s]].max() for s in spec.outcome.scales)
     if of_effects > MATERIAL_SHIFT:
         return [ON_OUTCOME_MODEL], phrase(
             "moves", estimate="the effect", shift=of_effects
         )
-    arms = np.flatnonzero(of_means > MATERIAL_SHIFT).tolist()
+    if not (arms := np.flatnonzero(of_means > MATERIAL_SHIFT).tolist()):
+        return [], phrase("stays" if tests is None else "within-chance")
     moved = [ON_OUTCOME_MODEL | about(measure=MEAN, arms=[arm]) for arm in arms]
     estimate = f"an arm's {spec.outcome.noun}"
-    moves = phrase("moves", estimate=estimate, shift=of_means.max())
-    return moved, moves if moved else phrase("stays")
+    return moved, phrase("moves", estimate=estimate, shift=of_means.max())
+
+
+def group_censoring_notes(answer: Answer, place: slice) -> Iterator[Note]:
+    """Check some of each group's estimates, whose biases may cancel in the whole."""
+    grouping = answer.grouping
+    if grouping is None or answer.is_by_arm or not answer.fit.spec.outcome.lost:
+        return
+    is_told = any(
+        note.code in ("dependent-censoring", "past-follow-up")
+        and is_doubted(ON_OUTCOME_MODEL, [note])
+        for note in answer.fit.notes
+    )
+    if is_told or answer.fit.is_stage:
+        return
+    fit, codes, size = grouping.members[0], grouping.codes[0], len(grouping.labels)
+    weighting = fit.weighting_of(answer.estimand.population)
+    averages = by_group(answer.averaging, weighting, codes)
+
+    def compute(solution: Solution) -> Statistic:
+        parts = averages(solution)
+        chosen = np.eye(len(parts[0].value))[:, place]
+        return Statistic.stack(*(p.mapped(p.value[place], chosen) for p in parts))
+
+    for cure in cures(fit.spec, partial(_with_groups, fit.spec, grouping)):
+        if cure.censoring is None:
+            continue
+        try:
+            problem = replace(fit.spec.problem, censoring=cure.censoring)
+            moves = shifts(fit, fit.estimator.solve(problem), compute, size)
+        except MIWOLSError:  # The check of the whole fit tells of a cure that fails.
+            continue
+        moves = moves.reshape(size, -1).max(axis=1)
+        if groups := np.flatnonzero(moves > MATERIAL_SHIFT).tolist():
+            moved = [in_group(grouping.labels, i) for i in groups]
+            consequence = phrase(
+                "moves", estimate="a group's estimate", shift=moves.max()
+            )
+            yield _finding(cure, moved, consequence)
+            return
+
+
+def _with_groups(
+    spec: Specification, grouping: Grouping, rows: Array
+) -> tuple[list[str], Array]:
+    """Give the formulas' columns, and the groups' if the formulas lack them."""
+    terms, columns = term_columns(spec, bool, rows)
+    codes, size = grouping.codes[0], len(grouping.labels)
+    if size > _MOST_GROUPS or set(grouping.names) <= set(spec.confounders):
+        return terms, columns
+    name = ":".join(map(str, filter(None, grouping.names))) or "by"
+    indicators = codes[rows, None] == np.arange(1, size)
+    return terms + [name] * (size - 1), np.hstack([columns, indicators])
 
 
 def _follow_up(spec: Specification) -> FollowUp:

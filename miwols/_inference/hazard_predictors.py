@@ -1,12 +1,14 @@
-"""A score test of which of a study's terms a Cox model lacks."""
+"""A score test of which of a study's terms a Cox model or a logistic one lacks."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from miwols._formula.terms import DesignColumn
+from miwols._frequencies import Frequencies
 from miwols._numerics.hazard import Hazard
 from miwols._numerics.linalg import (
     cross,
@@ -15,12 +17,16 @@ from miwols._numerics.linalg import (
     take_rows,
 )
 from miwols._study.specification import Specification
-from miwols._typing import Array
+from miwols._typing import Array, Matrix
+from miwols._working_models.two_arms import Logistic
 
 # Under random censoring, this and the check of follow-up find something in 2% of fits.
 _ALPHA = 0.01
 # More rows would only slow the test, and find a dependence too slight to matter.
 _TESTED_ROWS = 40_000
+
+# From the positions of some rows to their columns, each with the name of its term.
+Terms = Callable[[Array], tuple[list[str], Array]]
 
 
 def term_columns(
@@ -49,19 +55,62 @@ def predictors_of(
     is_wanted: Callable[[DesignColumn], bool] = bool,
 ) -> list[str]:
     """Name those of some terms that a score test would add to a hazard's model."""
-    rows = np.arange(0, len(hazard.time), len(hazard.time) // _TESTED_ROWS + 1)
-    own = take_rows(hazard.design, rows)
-    # Very many levels count as known, which can only make the test cautious.
-    own = np.asarray(own[:, ~own.is_level] if has_many_levels(own) else own)
-    terms, columns = term_columns(spec, is_wanted, rows)
+    return lacked_by_hazard(hazard, partial(term_columns, spec, is_wanted))
+
+
+def lacked_by_hazard(
+    hazard: Hazard, candidates: Terms, alpha: float = _ALPHA
+) -> list[str]:
+    """Name the candidates that a score test would add to a hazard's model."""
+    if not hazard.ends.any():
+        return []
+    rows, own = _tested(hazard.design)
+    terms, columns = candidates(rows)
     if terms and len(rows) < len(hazard.time):
         hazard = hazard.on(rows, hazard.weights[rows])
     if not (terms and hazard.ends.any()):
         return []
     score, variance = _score(hazard, np.hstack([own, columns]), own.shape[1])
+    return _significant(
+        terms, score, variance, hazard.frequencies.total(len(rows)), alpha
+    )
+
+
+def lacked_by_logit(
+    model: Logistic, frequencies: Frequencies, candidates: Terms
+) -> list[str]:
+    """Name the candidates that a score test would add to a logistic regression."""
+    rows, own = _tested(model.basis.matrix)
+    terms, x = candidates(rows)
+    if not terms:
+        return []
+    p, weights = model.p.value[rows], model.sample_weights[rows]
+    resid, information = model.z[rows] - p, weights * p * (1 - p)
+    x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
+    bread = generalised_inverse(cross(own, information, own))
+    x -= own @ (bread @ cross(own, information, x))
+    squared = frequencies[rows].per_person(weights**2)
+    variance = cross(x, squared * (resid**2 + p * (1 - p)) / 2, x)
+    people = frequencies[rows].total(len(rows))
+    return _significant(terms, weights * resid @ x, variance, people, _ALPHA)
+
+
+def _tested(design: Matrix) -> tuple[Array, Array]:
+    """Give the rows to test on, and a model's own columns there."""
+    rows = np.arange(0, len(design), len(design) // _TESTED_ROWS + 1)
+    own = take_rows(design, rows)
+    # Very many levels count as known, which can only make the test cautious.
+    return rows, np.asarray(own[:, ~own.is_level] if has_many_levels(own) else own)
+
+
+def _significant(
+    terms: list[str], score: Array, variance: Array, people: int, alpha: float
+) -> list[str]:
+    """Test all the terms together, and then name the strongest."""
     # Nor may a row's many people find what is too slight to matter.
-    variance *= -(-hazard.frequencies.total(len(rows)) // _TESTED_ROWS)
-    if not _is_significant(score, variance):
+    variance = variance * -(-people // _TESTED_ROWS)
+    chi2, df = _chi2(score, variance)
+    if not (df and special.chdtrc(df, chi2) < alpha):
         return []
     names = np.array(terms)
     each = {
@@ -106,8 +155,3 @@ def _chi2(score: Array, variance: Array) -> tuple[float, int]:
     return float(np.sum((score @ vectors[:, kept]) ** 2 / values[kept])), int(
         kept.sum()
     )
-
-
-def _is_significant(score: Array, variance: Array) -> bool:
-    chi2, df = _chi2(score, variance)
-    return bool(df and special.chdtrc(df, chi2) < _ALPHA)

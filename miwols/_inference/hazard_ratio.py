@@ -17,14 +17,11 @@ from miwols._estimators.populations import Population
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.weightings import Weighting
 from miwols._inference.balance_check import balance_notes
+from miwols._inference.censoring_cures import bears_on_ending, censoring_on
 from miwols._inference.doubts import population_notes, study_notes
 from miwols._inference.estimates import HAZARD_RATIO, Estimates
 from miwols._inference.fit import Fit
-from miwols._inference.follow_up_checks import (
-    bears_on_ending,
-    censoring_on,
-    without_terms,
-)
+from miwols._inference.follow_up_checks import without_terms
 from miwols._inference.hazard_predictors import predictors_of
 from miwols._inference.materiality import MATERIAL_SHIFT
 from miwols._inference.quantities import Quantity

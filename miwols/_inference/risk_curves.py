@@ -14,16 +14,18 @@ from miwols._estimators.averaging import MEANS
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.means import arm_means
 from miwols._estimators.populations import Population
+from miwols._estimators.prediction_term import cox_prediction, with_prediction
 from miwols._estimators.problem import Problem, Solution
 from miwols._estimators.weightings import Weighting
 from miwols._frequencies import Frequencies
 from miwols._inference.estimates import risk_limits
 from miwols._inference.fit import Fit
 from miwols._numerics.families import LINEAR
-from miwols._numerics.influence import Influence, Residuals, Scores, Statistic
-from miwols._numerics.wide import identity
+from miwols._numerics.influence import Influence, Statistic
+from miwols._numerics.stand_in import StandIn
 from miwols._study.times import Times
-from miwols._typing import Array, Matrix
+from miwols._typing import Array
+from miwols._working_models.cox_prediction import CoxPrediction
 from miwols._working_models.follow_up import EVENT, FollowUp
 
 _MOST_TIMES = 60
@@ -101,56 +103,41 @@ def _rising(values: Array) -> Array:
     return np.repeat([np.mean(block) for block in blocks], list(map(len, blocks)))
 
 
-class _StandIn:
-    """
-    Takes the place of the hazard models, and records each row's slope in them.
-
-    Their influence is then worked out for each arm's risk alone, and not for every
-    coefficient on the way to it.
-    """
-
-    def __init__(self, rows: int) -> None:
-        self._marker = Residuals.of_ones(rows)
-
-    def influence(self, slope: Array, matrix: Matrix) -> Influence:
-        slope = np.broadcast_to(slope, len(matrix))
-        return Influence(
-            {Scores(self._marker, slope, matrix): identity(matrix.shape[1])}
-        )
-
-    def slopes(self, influence: Influence) -> Array:
-        return influence.where(lambda model: model is self._marker).by_row(
-            lambda _: 1.0
-        )
-
-    def others(self, influence: Influence) -> Influence:
-        return influence.where(lambda model: model is not self._marker)
-
-
 def _risks(
     estimator: Estimator, weighting: Weighting, batches: list[Array], solution: Solution
 ) -> list[Statistic]:
     problem = solution.problem
-    return [
-        risk
-        for times in batches
-        for risk in _batch(estimator, weighting, problem, times)
-    ]
+    follow_up, risks = problem.censoring, []
+    assert isinstance(follow_up, FollowUp)
+    within = cache(lambda: cox_prediction(problem))
+    for times in batches:
+        if (last := times.max()) > follow_up.horizon:
+            cox = cox_prediction(replace(problem, censoring=follow_up.until(last)))
+        else:
+            cox = within()
+        risks += _batch(estimator, weighting, problem, cox, times)
+    return risks
 
 
 def _batch(
-    estimator: Estimator, weighting: Weighting, problem: Problem, times: Array
+    estimator: Estimator,
+    weighting: Weighting,
+    problem: Problem,
+    cox: CoxPrediction | None,
+    times: Array,
 ) -> list[Statistic]:
     assert isinstance(problem.censoring, FollowUp)
-    stand_in, arms = _StandIn(len(problem.z)), problem.arm_model.arms
+    stand_in, arms = StandIn(len(problem.z)), problem.arm_model.arms
     risks, means = problem.censoring.risks_by(times, stand_in), []
     family = LINEAR if problem.family.is_linear else problem.family
-    for y, censoring in risks.studies:
+    for time, (y, censoring) in zip(times, risks.studies, strict=True):
         then = replace(problem, response=y, censoring=censoring, family=family)
         try:
             solved = estimator.solve(then)
         except MIWOLSError:  # The first few events are easily separated from the rest.
             solved = estimator.solve(replace(then, family=LINEAR))
+        if cox is not None:
+            solved = with_prediction(solved, replace(cox, horizon=time, is_risk=True))
         means.append(
             arm_means(solved, weighting, augment=problem.treatment.has_propensity)
         )

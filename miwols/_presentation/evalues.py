@@ -29,12 +29,11 @@ def hazard_evalue_frame(
 ) -> pd.DataFrame:
     """Give the same for the risk ratios that hazard ratios stand for."""
     ratios = hazard_ratios[["estimate", "ci_lower", "ci_upper"]]
-    outcome = spec.outcome
-    assert outcome.events is not None and outcome.seen is not None
-    if (
-        np.average(outcome.events, weights=spec.selection.weighted(outcome.seen * 1.0))
-        >= _RARE
-    ):
+    events, problem = spec.outcome.events, spec.problem
+    assert events is not None
+    # Each event also stands for those that censoring hid, as in Kaplan-Meier.
+    in_all = events * problem.censoring.inverse_chances
+    if np.average(in_all, weights=problem.sample_weights) >= _RARE:
         ratios = (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
     table = evalue_frame(ratios).assign(hazard_ratio=hazard_ratios["estimate"])
     return table.rename_axis(columns=hazard_ratios.columns.name)

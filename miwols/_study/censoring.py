@@ -94,5 +94,10 @@ def censoring_model(
     # Y* moves with its models far more than weights do, so they never count as known.
     hazard = replace(hazard, kind="average")
     return ModelledFollowUp(
-        hazard, times.status, times.horizon, event_matrix, outcome.is_binary
+        hazard,
+        times.status,
+        times.horizon,
+        event_matrix,
+        outcome.is_binary,
+        outcome.has_prediction_term,
     )

@@ -257,9 +257,15 @@ class Rate(Outcome):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Time(Outcome):
-    """A time to an event, up to a horizon. If `is_binary`, it is the risk by then."""
+    """
+    A time to an event, up to a horizon. If `is_binary`, it is the risk by then.
+
+    With an event model, the means' regression `has_prediction_term`, except in results
+    that were saved before it had one.
+    """
 
     times: Times
+    has_prediction_term: bool = True
 
     has_follow_up = has_one_event = True
     lost_as = "censored before the horizon"
@@ -301,6 +307,10 @@ class Time(Outcome):
     @property
     def has_event_model(self) -> bool:
         return self.times.has_event_model
+
+    @property
+    def starts_from_cox(self) -> bool:
+        return self.has_event_model and self.has_prediction_term
 
     def tallies(self) -> dict[str, Array]:
         at_risk = np.minimum(self.times.time, self.times.horizon)
@@ -352,7 +362,10 @@ class Time(Outcome):
     def saved_fields(self, rows: slice) -> Record:
         times = self.times
         own = replace(times, time=times.time[rows], status=times.status[rows])
-        return super().saved_fields(rows) | {"times": dict(vars(own))}
+        return super().saved_fields(rows) | {
+            "times": dict(vars(own)),
+            "has_prediction_term": self.has_prediction_term,
+        }
 
 
 def plain_kind(is_binary: bool, family: Family) -> type[Number | Risk]:
@@ -366,12 +379,15 @@ def restored_outcome(
     exposure: Array | None = None,
     exposure_column: str | None = None,
     times: Record | None = None,
+    has_prediction_term: bool = False,
     **shared: Any,
 ) -> Outcome:
     """Reverse `saved_fields`. A kind is known by the fields that it has."""
     shared["family"] = (FAMILIES | {LINEAR_RISK.name: LINEAR_RISK})[family]
     if times is not None:
-        return Time(**shared, times=Times(**times))
+        return Time(
+            **shared, times=Times(**times), has_prediction_term=has_prediction_term
+        )
     if exposure is not None:
         return Rate(**shared, exposure=exposure, exposure_column=exposure_column)
     return plain_kind(shared["is_binary"], shared["family"])(**shared)

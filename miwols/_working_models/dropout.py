@@ -34,6 +34,11 @@ class Censoring:
         return given
 
     @property
+    def longest(self) -> float | None:
+        """The horizon, if the outcome is a time that it cuts short."""
+        return None
+
+    @property
     def seen(self) -> Array | slice:
         """An index of the rows whose outcome is seen."""
         weights = self.weights.value

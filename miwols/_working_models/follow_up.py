@@ -6,7 +6,7 @@ weight is then ``1 / G(min(T, horizon)-)``, where G is the chance of being uncen
 With a model of the event, every row has a pseudo-outcome instead, and no such weight.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -20,6 +20,7 @@ from miwols._numerics.hazard import Hazard
 from miwols._numerics.influence import Influence
 from miwols._numerics.linalg import take_rows
 from miwols._typing import Array, Matrix
+from miwols._working_models.cox_prediction import CoxPrediction
 from miwols._working_models.dropout import Censoring, Weighted
 from miwols._working_models.pseudo_outcome import PseudoOutcome
 from miwols._working_models.treatment_model import Rebase
@@ -119,6 +120,10 @@ class FollowUp(Censoring):
     def inverse_chances(self) -> Array:
         return self._inverse_chances.value
 
+    @property
+    def longest(self) -> float:
+        return self.horizon
+
     @cached_property
     def _inverse_chances(self) -> Fitted:
         time = self.hazard.time
@@ -164,10 +169,15 @@ class FollowUp(Censoring):
 
 @dataclass(frozen=True, eq=False)
 class ModelledFollowUp(FollowUp):
-    """The same with a Cox model of each kind of event on a `design`, by arm."""
+    """
+    The same with a Cox model of each kind of event on a `design`, by arm.
+
+    If it `predicts`, Cox's prediction is a term of the regression behind the means.
+    """
 
     design: Matrix
     is_risk: bool
+    predicts: bool = True
 
     follows_outcome = False
 
@@ -201,6 +211,11 @@ class ModelledFollowUp(FollowUp):
             for kind in (EVENT, COMPETING)
         )
         return event, competing if competing.ends.any() else None
+
+    def prediction(self, design: Matrix, by_arm: Sequence[Matrix]) -> CoxPrediction:
+        """Model the events on a design, which is `by_arm` with everyone in each arm."""
+        models = self if design is self.design else replace(self, design=design)
+        return CoxPrediction(*models._event_hazards, by_arm, self.horizon, self.is_risk)
 
     def _pseudo_outcome(self, horizons: Array, is_risk: bool) -> PseudoOutcome:
         hazards = self.hazard, *self._event_hazards

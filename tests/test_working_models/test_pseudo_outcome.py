@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import miwols
 from miwols import MIWOLSError, MIWOLSWarning
+from miwols._estimators.prediction_term import cox_prediction
 from miwols._working_models import pseudo_outcome
 from tests.helpers import (
     DATA,
@@ -72,10 +73,19 @@ def test_it_is_near_riskregression():
         untied(censoring="x + c", family="binomial"),
         REFERENCE.loc["hazard riskRegression"],
     )
-    table = pd.concat([res.potential_outcomes(), res.average_effect()])
     expected = expected.loc[["risk untreated", "risk treated", "risk difference"]]
-    assert_allclose(table.estimate, expected.estimate, atol=0.003)
+    table = pd.concat([res.potential_outcomes(), res.average_effect()])
     assert_allclose(table.std_err, expected.std_err, rtol=0.05)
+    assert abs(res.params.z - expected.estimate.iloc[-1]) < 0.003
+    # It augments Cox's prediction as it stands, where ours is a term of a regression.
+    problem = res._spec.problem
+    p, z, y = problem.arm_model.propensity, problem.z, problem.y.value
+    untreated, treated = (q.value for q in cox_prediction(problem).by_arm)
+    risks = [
+        np.mean(untreated + (1 - z) * (y - untreated) / (1 - p)),
+        np.mean(treated + z * (y - treated) / p),
+    ]
+    assert_allclose([*risks, risks[1] - risks[0]], expected.estimate, atol=0.003)
 
 
 def yearly_hazards(data, is_ending, at_risk):
