@@ -9,7 +9,7 @@ def unchanged(case, path, value):
     # A restricted mean's default effect is its coefficient, which is as it was.
     is_of_risks = case == "hazard risks" and path in ("/default", "/sensitivity")
     if is_of_risks or path in ("/ratio", "/means"):
-        return np.size(value)
+        return np.zeros(np.size(value))
     if path == "/survival":
         return np.reshape(value, (-1, 6))[:, -1]  # The numbers at risk.
     return value

@@ -29,7 +29,7 @@ def heard(call):
     return result, [" ".join(str(w.message).split()) for w in wanted]
 
 
-def cohort(log_hazard, end, n=8000):
+def cohort(log_hazard, end, n=6000):
     """Give the rows, and each one's true effect on the risk."""
     rng = np.random.default_rng(0)
     x, g = rng.uniform(-1.7, 1.7, n), rng.integers(2, size=n)

@@ -15,6 +15,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import miwols
 from miwols import MIWOLSError, MIWOLSWarning
 from miwols._estimators.prediction_term import cox_prediction
+from miwols._inference import risk_curves
 from miwols._working_models import pseudo_outcome
 from tests.helpers import (
     DATA,
@@ -162,7 +163,11 @@ def test_with_no_terms_it_is_the_product_limit_estimate(seed, kind, has_ties, ro
     ("method", "censoring"), [("ipw", None), ("gest", "c + x"), ("aipw", "c")]
 )
 @pytest.mark.slow
-def test_the_sandwich_stacks_both_hazard_models(kind, method, censoring, has_ties):
+def test_the_sandwich_stacks_both_hazard_models(
+    kind, method, censoring, has_ties, monkeypatch
+):
+    # A curve's errors are those from before any move that makes it rise.
+    monkeypatch.setattr(risk_curves, "_rising", lambda values: values)
     data = make_times(160, 1)
     data["time"] = data.time.round() if has_ties else data.time
     options = OUTCOMES[kind] | {"hazard": True, "censoring": censoring, "blip": "c"}
