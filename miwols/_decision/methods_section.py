@@ -236,6 +236,16 @@ class Methods:
                     f"model of the event on {terms(spec.hazard, names)}, stratified by "
                     f"arm, with {model} for censoring."
                 )
+        if (
+            isinstance(outcome, Time)
+            and spec.learned is None
+            and outcome.starts_from_cox
+            and spec.free.data_columns
+        ):
+            yield (
+                "The regression behind each arm's mean also had the prediction of a "
+                "Cox model on the outcome model's terms, stratified by arm."
+            )
         if isinstance(outcome, Time) and outcome.times.cause is not None:
             yield (
                 "Other events were competing risks, so each risk is a cumulative "
