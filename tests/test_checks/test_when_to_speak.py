@@ -90,6 +90,14 @@ def test_the_shift_that_censoring_is_blamed_for_is_that_of_its_cure():
     assert stated == pytest.approx(shifts[0], rel=0.1)
 
 
+def test_one_slope_for_censoring_warns_if_only_one_arm_drops_out_by_the_term():
+    data = dropping_out(6000, 0.8, 1)
+    res, [warning] = heard(fit, data, "c", "ipw", censoring="c", **RISKS)
+    assert "more in one arm than in another" in str(warning)
+    cured, _ = heard(fit, data, "c", "ipw", censoring="c * z", **RISKS)
+    assert status(cured, "dependent-censoring")[0] == "ok"
+
+
 def test_slight_dependence_in_a_large_study_is_only_a_note():
     res = fit(
         dropping_out(40_000, 0.02, 0.1).assign(other=1.0),
