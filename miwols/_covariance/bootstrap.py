@@ -84,7 +84,11 @@ class Bootstrap(Covariance):
         return "bootstrap" if self.size is None else "m-out-of-n"
 
     def counts(self, seed: int) -> Array:
-        """Give how often each row was drawn, for each of its people."""
+        """Give how often each row is in a replicate, for each of its people."""
+        drawn, boundary = self._drawn(seed), self.boundary
+        return drawn if boundary is None else boundary.trimmed_again(drawn, seed)
+
+    def _drawn(self, seed: int) -> Array:
         # NumPy keeps a bit generator's raw stream fixed, unlike Generator's methods,
         # so saved results can draw the same replicates under any later version.
         stream, people = np.random.PCG64(seed), self.frequencies.values
@@ -138,8 +142,8 @@ class Bootstrap(Covariance):
     def estimate(
         self, statistic: Statistic, draws: ArrayOrWide, shape: Shape
     ) -> Estimate:
-        assert isinstance(draws, np.ndarray)
         """Estimate the covariance; a draw is NaN where its level was not sampled."""
+        assert isinstance(draws, np.ndarray)
         value = statistic.value
         if self.size is not None:
             draws = value + np.sqrt(self.size / self.units) * (draws - value)

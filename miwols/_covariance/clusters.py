@@ -41,6 +41,10 @@ class CR2(Clustered):
             details.append("Bell-McCaffrey t")
         return details
 
+    @property
+    def _uses_leverage(self) -> bool:
+        return True
+
     def factor(self, rows: int, width: int) -> float:
         return 1.0
 
@@ -65,7 +69,9 @@ class CR2(Clustered):
 
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
         [units] = self.summands()
-        return lambda contrasts: units.df(statistic.influence(), contrasts)
+        return lambda contrasts: units.df(
+            self.with_leverages(statistic.influence()), contrasts
+        )
 
     def plain(self) -> HC0:
         return Clustered(
@@ -144,6 +150,11 @@ class TwoWay(Clustered):
         roots = [way.cov_root(same, shape) for way in each]
         padding = identity(max(map(len, roots)))
         return block([[padding[:, : len(root)] @ root] for root in roots])
+
+    def _plus(self, root: ArrayOrWide, added: ArrayOrWide) -> ArrayOrWide:
+        third, nothing = len(root) // 3, added * 0.0
+        parts = added, nothing, root[: 2 * third], nothing, root[2 * third :]
+        return block([[part] for part in parts])
 
     def estimate(
         self, statistic: Statistic, root: ArrayOrWide, shape: Shape

@@ -14,8 +14,9 @@ from miwols._covariance.estimate import Estimate
 from miwols._data.codes import grouping_notes
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, count
+from miwols._estimators.boundary import Boundary
 from miwols._frequencies import ONCE, Frequencies
-from miwols._numerics.influence import Residuals, Statistic
+from miwols._numerics.influence import Influence, Residuals, Statistic
 from miwols._numerics.wide import ArrayOrWide
 from miwols._typing import Array
 
@@ -32,12 +33,14 @@ class Covariance(abc.ABC):
 
     `groups` numbers each row's cluster from 0, out of `clusters`. Saved results keep
     the fields, and for each estimate a root of its covariance or else its draws.
+    A `boundary` adds the error of having chosen the rows by trimming.
     """
 
     groups: Array | None = None
     clusters: int | None = None
     doubts: Sequence[Note] = ()
     frequencies: Frequencies = ONCE
+    boundary: Boundary | None = None
 
     keywords: ClassVar[tuple[str, ...]] = ()
     # Whether measuring one more statistic means fitting every replicate again.
@@ -87,10 +90,14 @@ class Covariance(abc.ABC):
     def saved_fields(self, has_rows: bool) -> dict[str, Any]:
         """Give the keywords that build it again, less what its fit and rows keep."""
         saved = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
-        del saved["doubts"], saved["frequencies"]
+        del saved["doubts"], saved["frequencies"], saved["boundary"]
         for name in () if has_rows else self.per_row:
             saved[name] = None if saved[name] is None else saved[name][:0]
         return saved
+
+    def with_leverages(self, influence: Influence) -> Influence:
+        """Give the same influence, from residuals that know all of their leverage."""
+        return influence
 
     def adjust(self, model: Residuals, columns: Array) -> Array:
         """Correct rows' total residuals for their leverage, by a symmetric matrix."""

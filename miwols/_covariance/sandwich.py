@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from miwols._covariance.balanced_residuals import with_balanced_residuals
 from miwols._covariance.covariance import Covariance, Replicate, Shape, read_groups
 from miwols._covariance.estimate import DegreesOf, Estimate, fixed_df
 from miwols._data.sample import Sample
@@ -15,7 +16,7 @@ from miwols._errors import MIWOLSError, check_flag
 from miwols._numerics.dense import row_blocks
 from miwols._numerics.influence import EXACT_FIT, Influence, Residuals, Statistic
 from miwols._numerics.linalg import gram_of, gram_root, root_from_gram, totals
-from miwols._numerics.wide import ArrayOrWide, Wide, full
+from miwols._numerics.wide import ArrayOrWide, Wide, block, full
 from miwols._typing import Array, Matrix
 
 # Up to this many estimates, it is quickest to work out each row's influence on them.
@@ -50,7 +51,22 @@ class HC0(Covariance):
     def roots_or_draws(
         self, statistics: Sequence[Statistic], replicate: Replicate, shape: Shape
     ) -> tuple[list[ArrayOrWide], Self]:
-        return [self.cov_root(statistic, shape) for statistic in statistics], self
+        roots = [self.cov_root(statistic, shape) for statistic in statistics]
+        if self.boundary is not None and self.stacked:
+            added = (self.boundary.root(s.influence()) for s in statistics)
+            roots = list(map(self._plus, roots, added))
+        return roots, self
+
+    def _plus(self, root: ArrayOrWide, added: ArrayOrWide) -> ArrayOrWide:
+        """Give the root of a sum of covariances."""
+        return block([[root], [added]])
+
+    @property
+    def _uses_leverage(self) -> bool:
+        return self.power > 0
+
+    def with_leverages(self, influence: Influence) -> Influence:
+        return with_balanced_residuals(influence) if self.stacked else influence
 
     def cov_root(self, statistic: Statistic, shape: Shape) -> ArrayOrWide:
         if statistic.source is not None:
@@ -58,7 +74,10 @@ class HC0(Covariance):
         influence = statistic.influence()
         if not self.stacked:
             influence = influence.where(lambda model: model.kind != "propensity")
-        root = self._uncorrected_root(influence.worked_out())
+        influence = influence.worked_out()
+        if self._uses_leverage:
+            influence = self.with_leverages(influence)
+        root = self._uncorrected_root(influence)
         return root * np.sqrt(self.factor(*shape))
 
     def estimate(
@@ -91,7 +110,7 @@ class HC0(Covariance):
 
     def _units(self, influence: Influence) -> Iterable[Array]:
         """Give the influence of each independent unit, in blocks."""
-        return (block for _, block in influence.blocks(self.residuals))
+        return (part for _, part in influence.blocks(self.residuals))
 
     def _meat_root(self, scores: Matrix) -> ArrayOrWide:
         return root_from_gram(gram_of(scores))
@@ -118,7 +137,7 @@ class HC0(Covariance):
 
     def on(self, rows: Array) -> Self:
         """Give the same sandwich for the rows at some positions."""
-        return replace(self, frequencies=self.frequencies[rows])
+        return replace(self, frequencies=self.frequencies[rows], boundary=None)
 
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
         return fixed_df(self.usual_df(rows, width))
@@ -148,7 +167,9 @@ class HC2(HC0):
 
     def _df_of(self, statistic: Statistic, rows: int, width: int) -> DegreesOf:
         [units] = self.summands()
-        return lambda contrasts: units.df(statistic.influence(), contrasts)
+        return lambda contrasts: units.df(
+            self.with_leverages(statistic.influence()), contrasts
+        )
 
 
 class HC3(HC0):
@@ -189,9 +210,9 @@ class Clustered(HC0):
 
     def _units(self, influence: Influence) -> Iterable[Array]:
         sums = np.zeros((self.clusters, influence.width))
-        for rows, block in influence.blocks(self.residuals):
+        for rows, part in influence.blocks(self.residuals):
             present, local = np.unique(self.groups[rows], return_inverse=True)
-            sums[present] += totals(local, len(present), block)
+            sums[present] += totals(local, len(present), part)
         return [full(self._centred(sums))]
 
     def _meat_root(self, scores: Matrix) -> ArrayOrWide:

@@ -148,12 +148,12 @@ def robustness_table(
     return answer.by_contrast(tables)
 
 
-def _bound(k: float, unbalanced: float, treatment: float, outcome: float) -> Strength:
+def _bound(k: float, treatment: float, outcome: float) -> Strength:
     """Bound a confounder that is k times as strong as a benchmark with these R²."""
     with np.errstate(all="ignore"):
-        shared = k * unbalanced / (1 - k * unbalanced) * treatment / (1 - treatment)
+        shared = k * treatment**2 / (1 - k * treatment) / (1 - treatment)
         factor = (np.sqrt(k) + np.sqrt(shared)) ** 2 / (1 - shared)
-        bound = k * unbalanced / (1 - treatment), factor * outcome / (1 - outcome)
+        bound = k * treatment / (1 - treatment), factor * outcome / (1 - outcome)
     is_possible = all(0 <= share < 1 for share in bound)
     return Strength(*bound) if is_possible else Strength(np.nan, np.nan)
 
@@ -189,26 +189,23 @@ class _Regression:
 
     def partial_r2(self, names: Sequence[str]) -> Array:
         """
-        Give some columns' partial R² with each term, twice, and then with the outcome.
+        Give some columns' partial R² with each term, and then with the outcome.
 
-        Weights that balance the columns hide their tie to the treatment. So the first
-        is under weights that were fitted without them, as a hidden confounder's is.
+        Weights that balance the columns hide their strength. So both are under weights
+        that were fitted without them, as a hidden confounder's are.
         """
         spec, weights = self.fit.spec, self.weights
-        unbalanced = weights
         if spec.propensity is not None and spec.treatment.has_weights:
             columns = _without(spec.propensity, names)
             ones = np.ones((len(weights), 1))
             fewer = Basis.of(hstack([(1.0, columns), (1.0, ones)]))
-            unbalanced = self._refitted(spec.problem.with_terms(fewer))
-        both = self._controls((), names), self._controls(names, ())
-        before, after = (
-            np.maximum(
-                1 - np.divide(*(self._residual_sums_of_squares(x, w) for x in both)), 0
-            )
-            for w in (unbalanced, weights)
+            weights = self._refitted(spec.problem.with_terms(fewer))
+        left, whole = (
+            self._residual_sums_of_squares(controls, weights)
+            for controls in (self._controls((), names), self._controls(names, ()))
         )
-        return np.column_stack(np.broadcast_arrays(before[:-1], after[:-1], after[-1]))
+        shares = np.maximum(1 - left / whole, 0)
+        return np.column_stack(np.broadcast_arrays(shares[:-1], shares[-1]))
 
     def _refitted(self, problem: Problem) -> Array:
         """Give a smaller model's weights, or else count the weighted rows alike."""

@@ -6,17 +6,20 @@ odds, ``exp(A b)``, which make its rows add up on every term to those they stand
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from miwols._errors import MIWOLSError, listing
 from miwols._estimators.populations import OVERLAP, TREATED, UNTREATED, Population
 from miwols._numerics.basis import Basis
-from miwols._numerics.equations import solve
+from miwols._numerics.equations import System, solve
 from miwols._numerics.families import POISSON, Poisson
 from miwols._numerics.fitted import Fitted
 from miwols._numerics.glm import Maximum, maximise
+from miwols._numerics.influence import Residuals
 from miwols._numerics.linalg import column_norms, take_rows
 from miwols._numerics.newton import ConvergenceError
 from miwols._numerics.rank import decompose
@@ -37,6 +40,23 @@ class _Tilting(Poisson):
 
     def guess(self, y: Array) -> Array:
         return np.full(len(y), np.log(y.sum() / max(len(y) - y.sum(), 1)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tilt(Residuals):
+    """One `arm`'s residuals. It keeps the outcome's, once they are `balanced`."""
+
+    arm: int
+    balanced: dict[Any, Residuals] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _TiltingSystem(System):
+    arm: int
+
+    @cached_property
+    def residuals(self) -> Tilt:
+        return Tilt(**vars(super().residuals), arm=self.arm)
 
 
 def exact_weights(treatment: ArmModel, population: Population) -> Fitted:
@@ -97,7 +117,8 @@ def _odds(
         kind="propensity",
     )
     # The rows to be matched have noise too, though no slope.
-    return odds(replace(system, variance=np.ones(len(own)))[0].fitted)
+    parts = vars(system) | {"variance": np.ones(len(own))}
+    return odds(_TiltingSystem(**parts, arm=arm)[0].fitted)
 
 
 def _design(treatment: ArmModel) -> Matrix:

@@ -82,7 +82,8 @@ def assess(
 ) -> Support:
     """Assess each estimate, which may be augmented for a population."""
     support = Support.unknown(influence.width)
-    a, is_there = loadings(influence), np.isfinite(estimate.value)
+    a = loadings(fit.covariance.with_leverages(influence))
+    is_there = np.isfinite(estimate.value)
     if estimate.blank is not None:
         is_there &= ~estimate.blank
     if not (a and is_there.any()):
@@ -174,8 +175,11 @@ def _coverage(
     true, (rows, width) = parts.sum(axis=0), fit.spec.shape
     rough = ratio(true, units.squares(parts))
     findings = np.full((len(true), 2), np.nan)
+    terms = width
+    if fit.spec.treatment.exact_balance:
+        terms = max(len(model.bread) for model in a)
     # Leverages are the slow part, and matter little to many units and few terms.
-    if (wanted := (true > 0) & ((rough < 500) | (rows < 50 * width))).any():
+    if (wanted := (true > 0) & ((rough < 500) | (rows < 50 * terms))).any():
         mean, second = units.traces({model: v[:, wanted] for model, v in a.items()})
         if between is not None:
             # Centring the means loses about one cluster's share of their variance.

@@ -11,9 +11,10 @@ from statsmodels.base.model import LikelihoodModel, Model
 
 from miwols._calls import public
 from miwols._checks import emit
-from miwols._covariance.cov_types import choose_covariance, design_columns
+from miwols._covariance.cov_types import design_columns
 from miwols._covariance.covariance import Covariance
 from miwols._data.sample import Sample
+from miwols._diagnostics.clustered_gaps import clustered_gap_notes
 from miwols._errors import UnsupportedError
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.populations import read_estimand
@@ -28,6 +29,7 @@ from miwols._inference.fit import Fit
 from miwols._inference.fit_checks import checked
 from miwols._inference.pooling import PooledFit
 from miwols._inference.repeats import together
+from miwols._inference.trimming_error import covariance_of_study
 from miwols._learning.crossfit import clusters_of, cross_fitted, prepared
 from miwols._learning.crossfit_settings import CrossFit, check_learners
 from miwols._learning.folds import check_folds
@@ -246,7 +248,7 @@ class CausalModel(SavedModel, LikelihoodModel):  # type: ignore[misc]
         return results
 
     def _fitted(self, *arguments: Any) -> MIWOLSResults:
-        covariance = choose_covariance(self._spec.sample, *arguments)
+        covariance = covariance_of_study(self._spec, *arguments)
         specs = self._specs
         if self._learners is not None:
             by_arm = not self._estimator.reports_coefficients
@@ -378,4 +380,8 @@ def checked_fit(
         checked(Fit(spec, estimator, covariance).run(), of_coefficients)
         for spec in (progress_bar("Fitting", True, specs) if is_shown else specs)
     ]
-    return together(fits)
+    if notes := clustered_gap_notes(whole := together(fits)):
+        for fit in fits:  # The members carry these, so that they are saved.
+            fit.notes = (*fit.notes, *notes)
+        return together(fits)
+    return whole

@@ -77,9 +77,10 @@ class SensitivityResults(SurvivalResults):
         without it less the estimate with it, and let ``s`` be the other rows' share
         of the effective weight. The bias is about ``k * s * delta``. For a risk or
         a rate, ``delta`` is each arm's, on the logit or log scale. This is a
-        first-order approximation, for one confounder at a time, and says nothing
-        about confounders that were never measured. The interval includes the
-        sampling error of ``delta`` and ``s`` but not the approximation's error.
+        first-order approximation, and says nothing about confounders that were never
+        measured. The interval includes the sampling error of ``delta`` and ``s`` but
+        not the approximation's error. Any confounders that are blank together with
+        this one are left out with it, and the table's corner names them.
         """
         check_alpha(alpha)
         answer = ask(self._fit, scale=scale)
@@ -160,8 +161,8 @@ class SensitivityResults(SurvivalResults):
         Notes
         -----
         The sums of squares have the fit's weights, held fixed, and the interval has its
-        own standard error. A benchmark's tie to the treatment is measured under weights
-        fitted without it, since weights that balance it would show none.
+        own standard error. A benchmark's strength is measured under weights fitted
+        without it, since weights that balance it would hide it.
 
         References
         ----------

@@ -20,6 +20,7 @@ from miwols._covariance.cov_types import COVARIANCES, VARIANTS
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
+from miwols._estimators.boundary import Boundary
 from miwols._estimators.estimator import Estimator
 from miwols._estimators.populations import POPULATIONS
 from miwols._estimators.registry import estimator_named, regression
@@ -122,7 +123,7 @@ def write_rows(selection: Selection, has_rows: bool) -> Record:
             "notes": write_notes(selection.notes),
         }
         | _write_imputed(selection.imputed, has_rows)
-        | _write_trim(selection)
+        | _write_trim(selection, has_rows)
         | _write_counts(sample, has_rows)
     )
 
@@ -137,10 +138,15 @@ def _write_counts(sample: Sample, has_rows: bool) -> Record:
     }
 
 
-def _write_trim(selection: Selection) -> Record:
+def _write_trim(selection: Selection, has_rows: bool) -> Record:
     if selection.trim is None:
         return {}
-    return {"trim": selection.trim, "trimmed": selection.trimmed}
+    record = {"trim": selection.trim, "trimmed": selection.trimmed}
+    return record | _write_boundary(selection.boundary, has_rows)
+
+
+def _write_boundary(boundary: Boundary | None, has_rows: bool) -> Record:
+    return {"boundary": dict(vars(boundary))} if boundary and has_rows else {}
 
 
 def _write_imputed(imputed: Imputed | None, has_rows: bool) -> Record:
@@ -173,6 +179,7 @@ def read_rows(
     imputed: Record | None = None,
     trim: float | None = None,
     trimmed: int = 0,
+    boundary: Record | None = None,
     counting: Any = None,
     frequencies: Array | None = None,
     table_frequencies: Array | None = None,
@@ -190,6 +197,7 @@ def read_rows(
         Imputed(**imputed) if imputed else None,
         trim,
         trimmed,
+        Boundary(**boundary) if boundary else None,
     )
 
 
@@ -418,7 +426,9 @@ def write_fit(fit: Fit, has_rows: bool = True) -> Record:
     wide = {
         k: _write_wide(v) for k, v in fit.roots_or_draws.items() if isinstance(v, Wide)
     }
-    return ({"wide_spreads": wide} if wide else {}) | {
+    where_used = _write_boundary(fit.covariance.boundary, has_rows)
+    where_used |= {"wide_spreads": wide} if wide else {}
+    return where_used | {
         "cov_type": fit.covariance.key or fit.covariance.name,
         "covariance": fit.covariance.saved_fields(has_rows),
         "values": dict(fit.values),
@@ -447,13 +457,15 @@ def read_fit(
     recorded_weights: tuple[Array, Array] | None,
     wide_spreads: dict[str, Record] | None = None,
     kept_notes: dict[str, Any] | None = None,
+    boundary: Record | None = None,
 ) -> Fit:
     spreads |= {k: _read_wide(**v) for k, v in (wide_spreads or {}).items()}
     kind = (COVARIANCES | VARIANTS)[cov_type]
     if recorded_weights and isinstance(estimator.weighting, UserWeighting):
         recorded = spec.problem.arm_model, *recorded_weights
         estimator = regression(UserWeighting(estimator.weighting.function, recorded))
-    chosen = kind(**covariance, frequencies=spec.frequencies)
+    edge = Boundary(**boundary) if boundary else None
+    chosen = kind(**covariance, frequencies=spec.frequencies, boundary=edge)
     averaging = Fit(spec, estimator, chosen).averaging.name
     return Fit(
         spec,

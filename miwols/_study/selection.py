@@ -11,6 +11,7 @@ from miwols._data.codes import code_notes
 from miwols._data.columns import Column
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, check_option, count, listing
+from miwols._estimators.boundary import Boundary
 from miwols._formula.evaluate import numbers_of
 from miwols._formula.formulas import Formulas
 from miwols._study.options import Options
@@ -40,13 +41,22 @@ class Imputed:
 
 
 @dataclass(frozen=True, eq=False)
+class Untrimmed:
+    """The rows before trimming, and how their clusters give the `boundary`."""
+
+    sample: Sample
+    boundary: Callable[[Array], Boundary | None]
+
+
+@dataclass(frozen=True, eq=False)
 class Selection:
     """
     The `used` rows, out of those `offered`. A row counts as all of its people.
 
     `missing_counts` counts each confounder's missing values among the `answered`
     rows, which are those with an outcome and a treatment, less any `trimmed` for a
-    propensity below `trim`.
+    propensity below `trim`. The `boundary` of that takes the rows as independent.
+    What is `untrimmed` is not saved.
     """
 
     sample: Sample
@@ -60,6 +70,8 @@ class Selection:
     imputed: Imputed | None = None
     trim: float | None = None
     trimmed: int = 0
+    boundary: Boundary | None = None
+    untrimmed: Untrimmed | None = None
 
     @property
     def described(self) -> int:

@@ -2,15 +2,17 @@
 
 import numbers
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from miwols._checks import found
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError
+from miwols._estimators.boundary import Boundary
 from miwols._formula.formulas import Formulas
 from miwols._study.options import Options
-from miwols._study.selection import Selection, select_rows
+from miwols._study.selection import Selection, Untrimmed, select_rows
 from miwols._study.specification import Specification, specify
 from miwols._study.treatment import Categorical
 from miwols._typing import Array
@@ -27,7 +29,13 @@ def specify_study(
     if options.trim is None:
         return spec
     kept = _within_bounds(spec, options.trim)
-    return specify(trimmed(spec.selection, kept, options.trim), formulas, options)
+    selection = trimmed(spec.selection, kept, options.trim)
+    if spec.known_propensity is None:
+        model, trim = spec.problem.arm_model, float(options.trim)
+        measure = partial(Boundary.of, model, trim, kept, spec.frequencies)
+        untrimmed = Untrimmed(spec.sample, measure)
+        selection = replace(selection, boundary=measure(), untrimmed=untrimmed)
+    return specify(selection, formulas, options)
 
 
 def trimmed(selection: Selection, kept: Array, trim: float) -> Selection:

@@ -122,7 +122,8 @@ def test_a_benchmark_without_which_a_trimming_function_keeps_nobody(tmp_path):
     res = fit(data, "c", lambda z, p: (p > 0.1) / np.where(z, p, 1 - p))
     kept = data[res.weights > 0]
     share = res.robustness("c").r2_treatment["1x c"]
-    assert share == pytest.approx(kept.z.corr(kept.c) ** 2, rel=0.05)
+    r2 = kept.z.corr(kept.c) ** 2
+    assert share == pytest.approx(r2 / (1 - r2))
     assert "not measured" in res.report(tmp_path / "a.html").read_text()
 
 

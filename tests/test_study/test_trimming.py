@@ -27,17 +27,19 @@ def words_of(path):
 @given(
     st.integers(0, 1000), st.floats(0.05, 0.3), st.sampled_from([None, "gest", "aipw"])
 )
-def test_it_equals_a_fit_to_the_subset(seed, trim, method):
+def test_its_estimates_are_those_of_a_fit_to_the_subset(seed, trim, method):
     data = make_frame(400, seed)
     p = smf.logit("z ~ c + b", data).fit(disp=False).predict()
     options = {"treatment": "z ~ c + b", "estimand": "ATE"}
     res = fit(data, "c + x", method, trim=trim, **options)
     subset = fit(data[(p >= trim) & (p <= 1 - trim)], "c + x", method, **options)
     assert res.weights.index.equals(subset.weights.index)
-    for call in "average_effect", "balance", "overlap":
+    effect, as_given = res.average_effect(), subset.average_effect()
+    assert_allclose(effect.estimate, as_given.estimate)
+    assert effect.std_err.item() >= as_given.std_err.item() - 1e-10
+    for call in "balance", "overlap":
         assert_allclose(getattr(res, call)(), getattr(subset, call)(), atol=1e-10)
     assert res.baseline().equals(subset.baseline())
-    assert res.summary().tables[-1].data == subset.summary().tables[-1].data
 
 
 def test_several_arms_keep_those_with_a_chance_of_each():
