@@ -54,7 +54,7 @@ def blank_with(sample: Sample, name: str, companions: Sequence[str]) -> list[Bla
         Blanks(
             tuple(compress(names, mask)),
             gaps & (nearest == i),
-            ~masks[:, mask].any(axis=1),
+            ~sample.missing(tuple(compress(names, mask))),
         )
         for i, mask in enumerate(common)
     ]

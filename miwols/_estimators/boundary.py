@@ -80,7 +80,7 @@ class Boundary:
         return cls(
             (np.cumsum(kept) - 1)[near],
             np.maximum(margins.value[near], 0),
-            full(take_rows(slopes, near)) @ _upper_root(covariance),
+            _moves(full(take_rows(slopes, near)), covariance, mass[near]),
             kernel[near] * (1 + stood_for[rarest[near]]),
         )
 
@@ -142,8 +142,10 @@ def _covariance(
     return full(loading).T @ full(gram_of(scores)) @ full(loading)
 
 
-def _upper_root(covariance: Array) -> Array:
-    """Give U with ``U @ U.T`` the covariance. It is the same under any centring."""
+def _moves(slopes: Array, covariance: Array, weights: Array) -> Array:
+    """Give the errors' principal components, which no coding of the terms changes."""
     scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-200))
-    scaled = covariance / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
-    return scale[:, None] * np.linalg.cholesky(scaled[::-1, ::-1])[::-1, ::-1]
+    sizes, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    moves = slopes @ (scale[:, None] * axes * np.sqrt(np.maximum(sizes, 0)))
+    moves = moves @ np.linalg.eigh(cross(moves, weights, moves))[1][:, ::-1]
+    return moves * np.where(weights @ moves**3 < 0, -1, 1)

@@ -117,7 +117,7 @@ def _odds(
         kind="propensity",
     )
     # The rows to be matched have noise too, though no slope.
-    parts = vars(system) | {"variance": np.ones(len(own))}
+    parts: dict[str, Any] = vars(system) | {"variance": np.ones(len(own))}
     return odds(_TiltingSystem(**parts, arm=arm)[0].fitted)
 
 

@@ -162,3 +162,12 @@ def test_an_imputed_category_is_checked_too():
     data = sites()
     of_site = data.groupby("site", observed=True).x.transform("mean")
     assert "clustered-gaps" in codes(imputed(data.assign(x=pd.qcut(of_site, 3))))
+
+
+@quiet
+def test_a_bound_that_nobody_is_near_adds_nothing():
+    data = rarely_treated(3000)
+    replicates = {"reps": 5, "seed": 0, "progress": False}
+    for covariance in (), ("bootstrap", replicates):
+        far, whole = (trimmed(data, trim=t).fit(*covariance) for t in (1e-6, None))
+        assert_allclose(error(far), error(whole))
