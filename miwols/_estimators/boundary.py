@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logit, ndtri
+from scipy.special import logit, ndtr, ndtri
 
 from miwols._frequencies import Frequencies
 from miwols._numerics.fitted import Fitted
@@ -43,12 +43,14 @@ class Boundary:
 
     The margins' errors are `moves` times independent standard normal numbers. The
     `kernel` adds up to the density of all the people there, whether kept or not.
+    `unmatched` is the share that another sample would add, with too few like them kept.
     """
 
     rows: Array
     margins: Array
     moves: Array
     kernel: Array
+    unmatched: float
 
     @classmethod
     def of(
@@ -77,11 +79,14 @@ class Boundary:
             np.bincount(rarest, mass * side, model.arms) for side in (kept, ~kept)
         )
         stood_for = np.minimum(outside / np.maximum(inside, 1e-100), _MOST_STOOD_FOR)
+        crossing = model.sample_weights * ndtr(-_REACH * np.abs(margins.value) / reach)
+        unmatched = crossing[~kept].sum() - _MOST_STOOD_FOR * crossing[kept].sum()
         return cls(
             (np.cumsum(kept) - 1)[near],
             np.maximum(margins.value[near], 0),
             _moves(full(take_rows(slopes, near)), covariance, mass[near]),
             kernel[near] * (1 + stood_for[rarest[near]]),
+            float(max(unmatched, 0) / model.sample_weights[kept].sum()),
         )
 
     def root(self, influence: Influence) -> ArrayOrWide:

@@ -10,6 +10,9 @@ from miwols._covariance.covariance import Covariance
 from miwols._errors import MIWOLSError
 from miwols._study.specification import Specification
 
+# A share of the people kept. Fewer could hardly move the estimate.
+_NOTICEABLE = 0.05
+
 
 def covariance_of_study(spec: Specification, *arguments: Any) -> Covariance:
     """Choose it from the arguments of fit(), and tell of any error that it lacks."""
@@ -27,6 +30,8 @@ def covariance_of_study(spec: Specification, *arguments: Any) -> Covariance:
                 groups = choose_covariance(untrimmed.sample, *arguments).groups
                 clustered = None if groups is None else untrimmed.boundary(groups)
         boundary, lack = clustered or boundary, None if clustered else "unclustered"
+    if boundary is not None and boundary.unmatched > _NOTICEABLE:
+        lack = "just-outside"
     notes = []
     if lack is not None:
         notes = [found("trimming-error", matters=boundary is None, lack=phrase(lack))]

@@ -1,4 +1,4 @@
-"""The error that trimming, exact balance and imputing in clusters add to an estimate."""
+"""The error that trimming, exact balance and imputing in clusters add."""
 
 import pickle
 
@@ -171,3 +171,13 @@ def test_a_bound_that_nobody_is_near_adds_nothing():
     for covariance in (), ("bootstrap", replicates):
         far, whole = (trimmed(data, trim=t).fit(*covariance) for t in (1e-6, None))
         assert_allclose(error(far), error(whole))
+
+
+@quiet
+@pytest.mark.parametrize(("treated", "is_noted"), [(48, True), (20, False)])
+def test_a_level_just_outside_the_bound_is_noted(treated, is_noted):
+    level, rank = np.divmod(np.arange(1000), 500)
+    z = (rank < np.where(level, 200, treated)) * 1
+    data = pd.DataFrame({"level": level, "z": z, "y": np.sin(rank)})
+    res = M("y ~ 1", data, treatment="z ~ level", estimand="ATE", trim=0.1).fit()
+    assert ("trimming-error" in codes(res)) == is_noted
