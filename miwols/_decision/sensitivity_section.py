@@ -77,9 +77,12 @@ def unseen_value_parts(
         answer = answer.asking(scale="ratio")
     for name in fit.spec.partial:
         try:
-            tables[names(name)] = sensitivity_table(answer, name, np.arange(3.0), alpha)
+            table = sensitivity_table(answer, name, np.arange(3.0), alpha, warns=False)
         except MIWOLSError as error:
             refusals.append(request.disclosure.text(str(error)))
+        else:
+            others = ", ".join(map(names, table.attrs.get("together", ())))
+            tables[f"{names(name)}, with {others}" if others else names(name)] = table
     if tables:
         both = pd.concat(tables).rename(index="k = {:g}".format, level="k")
         tipping = [

@@ -10,7 +10,7 @@ import pandas as pd
 
 from miwols._calls import public
 from miwols._checks import Note, emit, found, phrase
-from miwols._covariance.cov_types import choose_covariance, design_columns
+from miwols._covariance.cov_types import design_columns
 from miwols._covariance.estimate import Estimate, estimate_frame
 from miwols._errors import MIWOLSError, check_alpha
 from miwols._estimators.averaging import BLIP
@@ -23,6 +23,7 @@ from miwols._inference.answer import Answer, ask
 from miwols._inference.doubts import effects_of
 from miwols._inference.estimates import with_doubts
 from miwols._inference.fit import Fit
+from miwols._inference.trimming_error import covariance_of_study
 from miwols._models.causal_model import checked_fit
 from miwols._study.collapse import open_study
 from miwols._study.counts import counted, person_by_person
@@ -142,8 +143,8 @@ def compare(
     ) -> _Row:
         estimator = estimator_named(method).aimed_at(stated)
         spec.check_for(estimator)
-        covariance = choose_covariance(
-            spec.sample, cov_type, cov_kwds, use_t, adjust_propensity
+        covariance = covariance_of_study(
+            spec, cov_type, cov_kwds, use_t, adjust_propensity
         )
         # Augmenting would turn the singly robust rows into AIPW.
         augment = None if estimator.weighting.uses_propensity else False
