@@ -86,11 +86,14 @@ def unseen_value_parts(
             yield request.disclosure.withheld(f"the unseen values of {names(name)}")
             continue
         try:
-            tables[names(name)] = sensitivity_table(answer, name, np.arange(3.0), alpha)
+            table = sensitivity_table(answer, name, np.arange(3.0), alpha, warns=False)
         except MIWOLSError as error:
             # An error's text may hold a count.
             brief = f"The unseen values of {names(name)} could not be examined."
             refusals.append(brief if request.disclosure else str(error))
+        else:
+            others = ", ".join(map(names, table.attrs.get("together", ())))
+            tables[f"{names(name)}, with {others}" if others else names(name)] = table
     if tables:
         both = pd.concat(tables).rename(index="k = {:g}".format, level="k")
         tipping = [
