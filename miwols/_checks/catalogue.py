@@ -13,6 +13,7 @@ from typing import Any
 TOPICS = {
     "data": "The data",
     "formulas": "Formulas",
+    "slips": "Slips that the data shows",
     "weights": "Overlap and balance",
     "follow_up": "Outcomes that were not seen",
     "estimates": "Estimates and their intervals",

@@ -17,6 +17,8 @@ _CODE = re.compile(
 )
 # A code is far outside if the gap to the other values is this many times their range.
 _FAR = 1.5
+# A spike has this many people, past a gap this many times those among its neighbours.
+_SPIKE, _GAP = 10, 5
 
 
 def code_notes(column: Column, frequencies: Frequencies = ONCE) -> list[Note]:
@@ -46,6 +48,41 @@ def _codes(column: Column, frequencies: Frequencies) -> Phrase | None:
         return None
     codes, (low, high) = map(_text, levels[far]), levels[~far][[0, -1]]
     return phrase("far", codes=codes, rows=counts[far].sum(), low=low, high=high)
+
+
+def spiked_codes(values: Array, frequencies: Frequencies) -> Array:
+    """Find codes that many people have, where the other values have clearly ended."""
+    seen = ~np.isnan(values)
+    values, none = values[seen], values[:0]
+    if not len(values):
+        return none
+    is_short = values.max() in (7, 8, 9)
+    if not (is_short or _is_code(values.min()) or _is_code(values.max())):
+        return none
+    levels, places = np.unique(values, return_inverse=True)
+    counts = frequencies[seen].by_code(places)
+    # Answers numbered from 0 or 1, and then 7 for 'refused' or 9 for 'unknown'.
+    answers = int(np.argmax(np.append(np.diff(levels), 0) != 1)) + 1
+    rest = levels[answers:]
+    is_numbered = (
+        levels[0] in (0, 1) and answers >= 2 and np.isin(rest, (7, 8, 9)).all()
+    )
+    if is_numbered and counts[answers:].sum() >= _SPIKE and (9 in rest or answers <= 2):
+        return rest
+    low, high = _spike(levels, counts), _spike(levels[::-1], counts[::-1])
+    return np.append(levels[:low], levels[len(levels) - high :])
+
+
+def _spike(levels: Array, counts: Array) -> int:
+    """Count the first levels that are codes, and stand apart from the next few."""
+    gaps = np.abs(np.diff(levels[:20]))
+    for size in range(1, min(len(levels) - _GAP, 10)):
+        if not _is_code(levels[size - 1]):
+            break
+        is_apart = gaps[size - 1] >= _GAP * gaps[size : size + _GAP].max()
+        if is_apart and counts[:size].sum() >= _SPIKE:
+            return size
+    return 0
 
 
 def grouping_notes(column: Column) -> list[Note]:

@@ -223,10 +223,36 @@ def _explained(
                 refuse_disguised(column, as_category=False)
             elif column.kind == "number":
                 _refuse_infinite(name, column.values)
+        if name := _needs_numbers(expression, sample, step):
+            raise MIWOLSError(
+                f"{expression.name!r} needs numbers, but column {name!r} is stored as "
+                "a category, as Stata and SPSS files give a number with labelled "
+                f"values. {CODES}. If its levels are all numbers, use .astype(float)."
+            ) from error
         raise MIWOLSError(
             f"Cannot evaluate {expression.name!r} on this data: {error}. "
             "Correct the term, or the values of its columns."
         ) from error
+
+
+def _needs_numbers(
+    expression: Expression, sample: Sample, step: Callable[[Expression, Sample], Any]
+) -> str:
+    """Name a category of the failed code, if it would run on their levels' numbers."""
+    columns = {name: sample.column(name) for name in expression.columns}
+    numbered = {
+        name: Column(name, "number", np.where(c.missing, np.nan, c.values + 1.0))
+        for name, c in columns.items()
+        if c.kind == "category" and name in expression.variables
+    }
+    if not numbered:
+        return ""
+    try:
+        with np.errstate(all="ignore"):
+            step(expression, replace(sample, columns=columns | numbered))
+    except Exception:  # Something else is wrong with it.
+        return ""
+    return next(iter(numbered))
 
 
 def _check_values(expression: Expression, value: Value, rows: int) -> None:

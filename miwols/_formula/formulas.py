@@ -20,6 +20,11 @@ from miwols._formula.spellings import as_proportion
 from miwols._formula.surv import Surv, read_surv
 from miwols._formula.syntax import has_tilde
 
+NOT_A_FLAG = (
+    "The outcome itself says who was lost: set it to NaN for them, or give Surv() "
+    "their status. censoring= takes what predicts that loss, as in '~ age + sex'."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Formulas:
@@ -138,7 +143,7 @@ def parse_formulas(
     parser.taken.update(columns_of([tuple(counts)]))
     free = parser.right(formula, "formula")
     terms = treatment_terms(parser, treatment), free, right_side(parser, blip, "blip")
-    lost = None if censoring is None else right_side(parser, censoring, "censoring")
+    lost = None if censoring is None else _censoring_terms(parser, censoring)
     of_event = _hazard_terms(parser, hazard, free, surv)
     notes = tuple(parser.notes)
     return Formulas(
@@ -153,6 +158,19 @@ def parse_formulas(
         namespace,
         tuple(counts),
     )
+
+
+def _censoring_terms(parser: Parser, censoring: Any) -> list[Term]:
+    if not isinstance(censoring, str):
+        raise MIWOLSError(
+            f"censoring must be a formula in a string, not {type(censoring).__name__}. "
+            f"{NOT_A_FLAG}"
+        )
+    if parser.left(censoring, "censoring"):
+        raise MIWOLSError(
+            f"censoring={censoring!r} must have nothing left of the tilde. {NOT_A_FLAG}"
+        )
+    return parser.right(censoring, "censoring")
 
 
 def _hazard_terms(

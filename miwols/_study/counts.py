@@ -13,6 +13,7 @@ from miwols._formula.evaluate import numbers_of, single_column
 from miwols._formula.formulas import Formulas
 from miwols._frequencies import Frequencies
 from miwols._limits import check_memory
+from miwols._study.count_slips import summary_notes, total_notes, twice_notes
 from miwols._study.options import Options
 from miwols._typing import Array
 
@@ -26,7 +27,16 @@ def counted(
     """Give each row its number of people. A row of nobody is left out."""
     if options.freq_weights is None and not formulas.counts:
         return sample, options
+    if not len(sample):
+        raise MIWOLSError(
+            "The data has no rows. Check how it was read, and any subset."
+        )
     sample.expecting([*formulas.columns, *options.per_row])
+    name = (
+        options.freq_weights
+        if isinstance(options.freq_weights, str)
+        else "freq_weights"
+    )
     if options.freq_weights is not None:
         whole = sample.whole()
         is_subset = not isinstance(options.freq_weights, str) and not sample.is_whole
@@ -38,13 +48,16 @@ def counted(
         sample = _multiplied(sample, people, in_table, notes)
         sample.counting = sample.counting or "frequency weights"
     if formulas.counts:
+        given = None if options.freq_weights is None else people
         sample, options = (
-            _by_outcome(sample, formulas),
+            _by_outcome(sample, formulas, given),
             replace(options, family="binomial"),
         )
     if not sample.people:
         raise MIWOLSError("The counts are all 0, so there is nobody. Check them.")
-    return sample.take(sample.frequencies.each(len(sample)) > 0), options
+    sample = sample.take(sample.frequencies.each(len(sample)) > 0)
+    slips = [*summary_notes(sample, formulas, name), *total_notes(sample, formulas)]
+    return replace(sample, notes=(*sample.notes, *slips)), options
 
 
 def _multiplied(
@@ -59,7 +72,7 @@ def _multiplied(
     )
 
 
-def _by_outcome(sample: Sample, formulas: Formulas) -> Sample:
+def _by_outcome(sample: Sample, formulas: Formulas, weights: Array | None) -> Sample:
     """Split each row in two: its successes, and then its failures."""
     whole, in_table, people = sample.whole(), np.zeros(len(sample.full_index)), []
     notes = []
@@ -73,6 +86,8 @@ def _by_outcome(sample: Sample, formulas: Formulas) -> Sample:
         if set(part.columns) <= set(whole.names):
             in_table[seen] += numbers_of(single_column(part, whole, "count", {}))
     in_table[sample.rows] = sum(people)
+    if weights is not None:
+        notes += twice_notes(weights, in_table[sample.rows], formulas)
     twice = sample.take(np.repeat(np.arange(len(sample)), 2))
     outcome = np.tile([1.0, 0.0], len(sample))
     [name] = formulas.outcome.variables

@@ -3,6 +3,7 @@
 import difflib
 import itertools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from miwols._data.columns import Column
 from miwols._data.labels import (
     ANSWERS,
     answer,
+    is_value_labelled,
     marks_no_value,
     missing_cure,
     near_twins,
@@ -21,7 +23,7 @@ from miwols._data.labels import (
 )
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, count, listing
-from miwols._formula.parse import Expression
+from miwols._formula.parse import Expression, Term
 from miwols._typing import Array
 
 _MOST_ARMS, _FEWEST_ROWS = 20, 3
@@ -104,6 +106,17 @@ def unknown_notes(expression: Expression, sample: Sample) -> list[Note]:
             )
             notes.append(note)
     return notes
+
+
+def labelled_code_notes(terms: Iterable[Term], sample: Sample) -> list[Note]:
+    """Warn that ``age > 50`` ranks a labelled code, such as 'refused', as a number."""
+    return [
+        note
+        for term in terms
+        for factor in term
+        if any(is_value_labelled(sample.column(name)) for name in factor.variables)
+        for note in unknown_notes(factor, sample)
+    ]
 
 
 def check_levels(

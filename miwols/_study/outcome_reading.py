@@ -20,7 +20,7 @@ from miwols._numerics.families import BINOMIAL, FAMILIES, LINEAR_RISK, Family
 from miwols._study.levels import unknown_notes
 from miwols._study.options import Options
 from miwols._study.outcome import Outcome, Rate, Time, plain_kind, read_exposure
-from miwols._study.status import check_not_flag
+from miwols._study.status import check_not_flag, check_not_loss_flag
 from miwols._study.times import read_times
 from miwols._study.treatment import Treatment
 from miwols._typing import Array
@@ -67,6 +67,8 @@ def read_outcome(
         raise MIWOLSError(
             f"The outcome {name!r} is missing in all of an arm. Check it."
         )
+    for term in formulas.censoring_columns:
+        check_not_loss_flag(sample.column(term), seen)
     y = outcome_numbers(single_column(formulas.outcome, sample, "outcome", {}), chosen)
     check_outcome(name, y, chosen)
     notes += column_notes(formulas.outcome, sample)

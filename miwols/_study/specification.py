@@ -33,6 +33,7 @@ from miwols._study.censoring import (
     cox_matrix,
     hazard_design,
 )
+from miwols._study.levels import labelled_code_notes
 from miwols._study.options import Options
 from miwols._study.outcome import Outcome
 from miwols._study.outcome_reading import read_outcome
@@ -353,6 +354,7 @@ def specify(
         _check_target(treatment, options.estimator)
     outcome = read_outcome(formulas, sample, treatment, options, notes)
     known = _read_known(sample, options.propensity)
+    notes += labelled_code_notes(formulas.terms, sample)
 
     coder = Coder(sample)
     blip = Design.of(coder.columns(formulas.blip), sample)

@@ -10,6 +10,7 @@ from miwols._data.columns import Column
 from miwols._data.labels import answer, yes_or_no
 from miwols._data.sample import Sample
 from miwols._errors import MIWOLSError, listing
+from miwols._formula.formulas import NOT_A_FLAG
 from miwols._formula.surv import Surv
 from miwols._typing import Array
 from miwols._working_models.follow_up import CENSORED, COMPETING, EVENT
@@ -94,6 +95,21 @@ def check_not_flag(column: Column, status: Array) -> None:
             f"{column.name!r} is a flag of who was censored, which Surv() knows from "
             "the status. censoring= and hazard= take a formula of what was known at "
             "the start, as in '~ age + sex'. Leave the flag out."
+        )
+
+
+def check_not_loss_flag(column: Column, seen: Array) -> None:
+    """Refuse a term of the censoring model that only says whose outcome is missing."""
+    if min(seen.sum(), (~seen).sum()) < _ENOUGH:
+        return
+    # A flag may be blank on one side.
+    values = np.where(column.missing, np.inf, column.values)
+    followed, lost = values[seen], values[~seen]
+    is_flag = (followed == followed[0]).all() and (lost == lost[0]).all()
+    if is_flag and followed[0] != lost[0]:
+        raise MIWOLSError(
+            f"{column.name!r} is a flag of whose outcome is missing, so it predicts "
+            f"perfectly who is seen. Leave it out. {NOT_A_FLAG}"
         )
 
 

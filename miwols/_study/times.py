@@ -16,6 +16,7 @@ from miwols._formula.evaluate import numbers_of, single_column
 from miwols._formula.factors import column_notes
 from miwols._formula.surv import Surv
 from miwols._frequencies import Frequencies
+from miwols._study.competing import censored_deaths
 from miwols._study.levels import unknown_notes
 from miwols._study.status import lost_survivors, read_status
 from miwols._study.treatment import Treatment
@@ -125,6 +126,7 @@ def read_times(
             f"{surv.name} has no events by the horizon, {end:g}. Check the status and "
             "the horizon's unit."
         )
+    notes += censored_deaths(surv, sample, time, status, treatment.z, end)
     return Times(surv.time.name, time, status, end, in_days, surv.cause, events)
 
 

@@ -1,0 +1,42 @@
+"""Cheap looks at a sample, for checks that run on every fit."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from miwols._data.columns import Column
+from miwols._data.sample import Sample
+from miwols._errors import MIWOLSError
+from miwols._typing import Array
+
+SCREENED_ROWS = 20_000
+
+
+def some_rows(rows: int, most: int = SCREENED_ROWS) -> Array:
+    """Choose the same positions every time, with no period that a table could share."""
+    if rows <= most:
+        return np.arange(rows)
+    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+def cell_codes(columns: Iterable[Array], rows: int) -> Array:
+    """Give one number to the rows that agree in every column. Blanks agree."""
+    codes = np.zeros(rows, np.intp)
+    for values in columns:
+        own, levels = pd.factorize(values, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(levels) + own)[0]
+    return codes
+
+
+def spare_columns(sample: Sample, names: Iterable[str]) -> Iterator[Column]:
+    """Read columns that the user did not ask for, if that takes no query."""
+    for name in names:
+        # A lazy table has no first rows at hand.
+        is_at_hand = name in sample.columns or (
+            sample.table is not None and len(sample.table.head())
+        )
+        if is_at_hand:
+            with contextlib.suppress(MIWOLSError):  # It need not be fit for a model.
+                yield sample.per_row(name, name)
