@@ -1,6 +1,7 @@
 """Cheap looks at a sample, for checks that run on every fit."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -14,11 +15,14 @@ from miwols._typing import Array
 SCREENED_ROWS = 20_000
 
 
+@functools.lru_cache(maxsize=4)
 def some_rows(rows: int, most: int = SCREENED_ROWS) -> Array:
     """Choose the same positions every time, with no period that a table could share."""
-    if rows <= most:
-        return np.arange(rows)
-    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    chosen = np.arange(min(rows, most))
+    if rows > most:
+        chosen = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    chosen.flags.writeable = False
+    return chosen
 
 
 def cell_codes(columns: Iterable[Array], rows: int) -> Array:

@@ -20,17 +20,24 @@ from miwols._working_models.follow_up import CENSORED
 _BEYOND_CHANCE = 18
 # A group has "almost none" if it has at most this share of those expected.
 _ALMOST_NONE = 0.05
+# In a number's tail any strong predictor's share climbs fast, so a step must be sharp.
+_SHARP = 0.03
 # An outcome is "most" of the gaps' at this share, and odds this many times the others'.
 _MOST, _ODDS_RATIO = 0.8, 10
 
 
 class Ranking(NamedTuple):
-    """Some `rows` with their `people`, and each one's place among the `values`."""
+    """
+    Some `rows` with their `people`, and each one's place among the `values`.
+
+    A step must show within the share `reach` of the people, on either side of it.
+    """
 
     rows: Array
     people: Array
     values: Array
     places: Array
+    reach: float = 1.0
 
     @classmethod
     def of(cls, spec: Specification, values: Array, marks: Array) -> "Ranking":
@@ -43,20 +50,26 @@ class Ranking(NamedTuple):
         """
         Find a value up to which a group has almost nobody, and then its usual share.
 
-        The first k people are compared with the next 2k only, so that a share that
+        The first k people are compared with the next 2k at most, so that a share that
         rises gradually, as under any ordinary effect, is not taken for a step.
         """
         if not len(self.rows):
             return None
         first = np.bincount(self.places, self.people).cumsum()
         inside = np.bincount(self.places, self.people * group[self.rows]).cumsum()
-        ends = np.minimum(3 * first, first[-1])
-        later = ends - first
-        inside_later = np.interp(ends, first, inside) - inside
-        is_step = inside * later < _ALMOST_NONE * inside_later * first
+        before = np.minimum(first, self.reach * first[-1])
+        after = np.minimum(
+            np.minimum(2 * first, self.reach * first[-1]), first[-1] - first
+        )
+        start, end = np.interp(
+            [first - before, first + after], np.append(0, first), np.append(0, inside)
+        )
+        some, others = inside - start, end - inside
+        share = np.maximum(some / before, inside / first)
+        is_step = share * after < _ALMOST_NONE * others
         if not is_step.any():
             return None
-        table = (part[is_step] for part in (inside, first, inside_later, later))
+        table = (part[is_step] for part in (some, before, others, after))
         statistics = _likelihood_ratio(*table)
         if statistics.max() < _BEYOND_CHANCE:
             return None
@@ -142,7 +155,7 @@ def _rankings(spec: Specification) -> dict[str, Ranking]:
     # The engine's cells keep only the mean and variance of a linear outcome.
     if outcome.is_binary or (spec.sample.is_collapsed and outcome.family.is_linear):
         return {}
-    low = Ranking.of(spec, outcome.values, _seen(spec))
+    low = Ranking.of(spec, outcome.values, _seen(spec))._replace(reach=_SHARP)
     high = low._replace(values=low.values[::-1], places=low.places.max() - low.places)
     return {"low": low, "high": high}
 

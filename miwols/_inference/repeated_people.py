@@ -48,21 +48,22 @@ def _groupings(spec: Specification) -> Iterator[tuple[str | None, Array, Array]]
         rows = _band(column.values, column.missing)
         yield column.name, rows, pd.factorize(column.values[rows])[0]
     columns = [sample.column(name) for name in spec.confounders]
-    if not columns:
-        return
     first = some_rows(len(sample), 1000)
-    finest = max(columns, key=lambda column: len(pd.unique(column.values[first])))
+    distinct = {column: len(pd.unique(column.values[first])) for column in columns}
+    # Only a column with many values can tell one person from another.
+    if not (fine := [c for c in columns if distinct[c] >= _FEWEST_GROUPS]):
+        return
+    finest = max(fine, key=distinct.__getitem__)
     rows = _band(finest.values, finest.missing)
     if not len(rows):
         return
     baseline = [spec.problem.z[rows], *(column.values[rows] for column in columns)]
     treatment = cell_codes(baseline[:1], len(rows))
-    for column in columns:
-        if len(pd.unique(column.values[first])) >= _FEWEST_GROUPS:
-            known = ~column.missing[rows]
-            groups = pd.factorize(column.values[rows][known])[0]
-            if _keeps_its_treatment(groups, treatment[known]):
-                yield None, rows[known], groups
+    for column in fine:
+        known = ~column.missing[rows]
+        groups = pd.factorize(column.values[rows][known])[0]
+        if _keeps_its_treatment(groups, treatment[known]):
+            yield None, rows[known], groups
     # Visits repeat the baseline values, and a faulty merge repeats the outcome too.
     for key in (baseline, [*baseline, spec.outcome.values[rows]]):
         groups = cell_codes(key, len(rows))
@@ -79,9 +80,9 @@ def _band(values: Array, missing: Array) -> Array:
     rows = some_rows(len(values))
     if not len(known := values[rows][~missing[rows]]):
         return rows[:0]
-    reach = SCREENED_ROWS / len(values) / 2
+    reach = SCREENED_ROWS / len(values) / 4
     low, high = np.quantile(known, [0.5 - reach, 0.5 + reach], method="lower")
-    return np.flatnonzero((low <= values) & (values <= high))[: 3 * SCREENED_ROWS]
+    return np.flatnonzero((low <= values) & (values <= high))[:SCREENED_ROWS]
 
 
 def _keeps_its_treatment(groups: Array, treatment: Array) -> bool:
