@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -34,13 +34,11 @@ def cell_codes(columns: Iterable[Array], rows: int) -> Array:
     return codes
 
 
-def spare_columns(sample: Sample, names: Iterable[str]) -> Iterator[Column]:
+def spare_columns(sample: Sample, names: Sequence[str]) -> Iterator[Column]:
     """Read columns that the user did not ask for, if that takes no query."""
+    # A lazy table has no first rows at hand.
+    is_in_memory = bool(names and sample.table and len(sample.table.head()))
     for name in names:
-        # A lazy table has no first rows at hand.
-        is_at_hand = name in sample.columns or (
-            sample.table is not None and len(sample.table.head())
-        )
-        if is_at_hand:
+        if is_in_memory or name in sample.columns:
             with contextlib.suppress(MIWOLSError):  # It need not be fit for a model.
                 yield sample.per_row(name, name)

@@ -87,11 +87,15 @@ def _band(values: Array, missing: Array) -> Array:
 
 def _keeps_its_treatment(groups: Array, treatment: Array) -> bool:
     """Tell whether rows that share a value share a treatment, as chance would not."""
-    if not (len(groups) and _determines(groups, treatment)):
+    if len(groups) < 2:
         return False
+    one_rows = np.empty(groups.max() + 1, np.intp)
+    one_rows[groups] = treatment
+    # A few are mixed, where two people happen to have the same value.
+    mixed = len(np.unique(groups[one_rows[groups] != treatment]))
     commonest = np.bincount(treatment).max() / len(treatment)
     mixed_by_chance = np.sum(1 - commonest ** (np.bincount(groups) - 1.0))
-    return bool(mixed_by_chance >= _FEWEST_GROUPS)
+    return bool(mixed_by_chance >= max(_FEWEST_GROUPS, 20 * mixed))
 
 
 def _share_with_twins(groups: Array) -> float:

@@ -80,7 +80,8 @@ def _products(
             [np.where(c.missing[rows], 0.0, c.values[rows]) for c in group]
         )
 
-    own, others, products = _unit(table(suspects)), table(columns), {}
+    own, others = _unit(table(suspects)), table(columns)
+    products: dict[str, str] = {}
     is_copy = np.abs(own.T @ _unit(others)) > 1 - 1e-9
     for term in spec.treatment.terms(spec.problem.z[rows]):
         is_product = np.abs(own.T @ _unit(others * term[:, None])) > 1 - 1e-9

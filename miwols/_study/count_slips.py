@@ -22,7 +22,7 @@ _FEWEST_CELLS, _MANY_ROWS = 4, 30
 
 def summary_notes(sample: Sample, formulas: Formulas, name: str) -> list[Note]:
     """Tell if each row's outcome is a summary of its people, or only one person's."""
-    if formulas.counts or sample.is_collapsed:
+    if formulas.counts:
         return []
     outcomes = columns_of([formulas.responses])
     sample = sample.take(~sample.missing(outcomes))
@@ -34,6 +34,8 @@ def summary_notes(sample: Sample, formulas: Formulas, name: str) -> list[Note]:
         if risks is not None and _are_proportions(risks, people):
             outcome, counts = spelling(outcomes[0]), spelling(name)
             return [found("proportions-as-people", outcome=outcome, counts=counts)]
+    if sample.is_collapsed:  # The engine's cells are no longer the user's rows.
+        return []
     if np.median(people) >= _IN_A_TABLE and _lacks_variation(sample, formulas):
         return [found("counts-of-one-outcome", column=name)]
     return [passed("counts-of-one-outcome")]

@@ -32,11 +32,8 @@ def counted(
             "The data has no rows. Check how it was read, and any subset."
         )
     sample.expecting([*formulas.columns, *options.per_row])
-    name = (
-        options.freq_weights
-        if isinstance(options.freq_weights, str)
-        else "freq_weights"
-    )
+    given, name = None, getattr(options.freq_weights, "name", options.freq_weights)
+    name = name if isinstance(name, str) else "freq_weights"
     if options.freq_weights is not None:
         whole = sample.whole()
         is_subset = not isinstance(options.freq_weights, str) and not sample.is_whole
@@ -47,8 +44,8 @@ def counted(
             in_table = numbers_of(whole.per_row(options.freq_weights, "freq_weights"))
         sample = _multiplied(sample, people, in_table, notes)
         sample.counting = sample.counting or "frequency weights"
+        given = people
     if formulas.counts:
-        given = None if options.freq_weights is None else people
         sample, options = (
             _by_outcome(sample, formulas, given),
             replace(options, family="binomial"),

@@ -273,6 +273,8 @@ def test_proportions_with_their_denominators():
     assert not told
     expected = heard("died", "a + b", data, family="binomial")[0]
     assert_allclose(effect(res), effect(expected))
+    _, told = heard("risk", "a + b", table, freq_weights="n", collapse=True)
+    assert list(told) == ["proportions-as-people"]
 
 
 def test_means_and_survey_weights_as_counts():
