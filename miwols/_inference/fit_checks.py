@@ -12,6 +12,7 @@ from miwols._inference.fit import ON_OUTCOME_MODEL, Fit
 from miwols._inference.follow_up_checks import follow_up_notes
 from miwols._inference.materiality import could_move, share_of
 from miwols._inference.separated_rows import levels_within, separation_notes
+from miwols._inference.slips import slip_notes
 from miwols._inference.support import assess, support_notes, thin_level_notes
 from miwols._numerics.linalg import has_many_levels
 from miwols._numerics.rank import decompose, in_use
@@ -33,7 +34,7 @@ def checked(fit: Fit, of_coefficients: bool = True) -> Fit:
         notes += fit.estimator.weighting.notes(fit.spec.problem.arm_model)
     notes += [*_unseen_outcomes(fit), *_censoring_weights(fit), *follow_up_notes(fit)]
     notes.append(found("exact-fit") if is_exact else passed("exact-fit"))
-    notes += [*_limits(fit), *_dispersion(fit)]
+    notes += [*_limits(fit), *_dispersion(fit), *slip_notes(fit)]
     if of_coefficients and not is_exact:
         notes += _coefficient_notes(fit)
     covariance = fit.covariance
