@@ -19,6 +19,7 @@ def assumptions(fit: Fit) -> list[str]:
             "(mSITA)",
             "the unseen values have no bearing on the treatment (CIT) or none on the "
             "outcome (CIO)",
+            "the gaps arose before treatment",
         ]
     is_linear = not spec.outcome.family.reports_means
     needs.append(f"everyone could have {spec.treatment.positivity} (positivity)")
