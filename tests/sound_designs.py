@@ -11,6 +11,8 @@ import miwols
 from tests.helpers import STAGES, make_registry, make_two_stages, make_withheld
 
 TERMS = "age + sex + np.log(lab) + stage + smoker"
+# Exact balance has no solution if an arm lacks a level.
+WITHOUT_RARE_LEVEL = "z ~ age + sex + np.log(lab) + smoker + (stage == 'III')"
 RISK = {"family": "binomial"}
 TIME = {"horizon": 5, **RISK}
 
@@ -184,6 +186,18 @@ DESIGNS = {
         with_subgroups,
     ),
     "A number, no estimand": (100_000, partial(plain, "y"), effects),
+    "Exact balance, ATT": (
+        1000,
+        partial(
+            plain,
+            "y",
+            estimand="ATT",
+            exact_balance=True,
+            treatment=WITHOUT_RARE_LEVEL,
+        ),
+        effects,
+    ),
+    "A number, trimmed": (2000, partial(plain, "y", trim=0.15, **ATE), effects),
     "A risk, ATE": (1000, partial(plain, "d", **ATE, **RISK), effects),
     "A rare risk, ATE": (100_000, partial(plain, "rare", **ATE, **RISK), effects),
     "A rate, ATO": (

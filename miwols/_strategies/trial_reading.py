@@ -30,8 +30,8 @@ from miwols._formula.terms import Coder, DesignColumn
 from miwols._limits import check_memory
 from miwols._strategies.baseline_terms import first_visit_only, with_carried
 from miwols._strategies.endings import is_at_end, read_lost, read_visit_outcome
+from miwols._strategies.hindsight import stored_column_notes
 from miwols._strategies.named_rules import UNKNOWN, Rule, Strategies, read_rules
-from miwols._strategies.stored_columns import stored_column_notes
 from miwols._strategies.trial import Plan, Records, Trial, visit_number
 from miwols._study.options import Options
 from miwols._study.outcome_reading import choose_family, is_binary

@@ -92,10 +92,9 @@ def test_the_shift_that_censoring_is_blamed_for_is_that_of_its_cure():
 
 def test_one_slope_for_censoring_warns_if_only_one_arm_drops_out_by_the_term():
     data = dropping_out(6000, 0.8, 1)
-    res, [warning] = heard(fit, data, "c", "ipw", censoring="c", **RISKS)
+    _, [warning] = heard(fit, data, "c", "ipw", censoring="c", **RISKS)
     assert "more in one arm than in another" in str(warning)
-    cured, _ = heard(fit, data, "c", "ipw", censoring="c * z", **RISKS)
-    assert status(cured, "dependent-censoring")[0] == "ok"
+    assert codes(fit, data, "c", "ipw", censoring="c * z", **RISKS) == []
 
 
 def test_slight_dependence_in_a_large_study_is_only_a_note():
@@ -246,7 +245,7 @@ def test_a_code_in_the_outcome_marks_the_unadjusted_estimates_too(tmp_path):
 @pytest.mark.usefixtures("without_figures")
 def test_a_doubt_about_the_hazard_ratio_leaves_the_risks_and_their_evalue(tmp_path):
     rng, z = np.random.default_rng(0), np.arange(3000) % 2
-    time = np.where(z, rng.weibull(3, 3000), rng.weibull(0.7, 3000))
+    time = np.where(z, rng.weibull(1.4, 3000), rng.weibull(0.7, 3000))
     data = pd.DataFrame(
         {"z": z, "time": time, "status": rng.choice(3, 3000, p=[0.02, 0.49, 0.49])}
     )

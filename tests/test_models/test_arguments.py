@@ -22,7 +22,7 @@ TABLE = {"scale", "cov_type", "cov_kwds", "use_t", "adjust_propensity", "alpha"}
         (miwols.AIPWModel, Options, ARRAYS),
         (miwols.AIPWModel.from_formula, Options, FORMULAS),
         (miwols.compare, Options, FORMULAS | TABLE),
-        (miwols.Stage, Options, {"treatment", "treatment_free", "blip"}),
+        (miwols.Stage, Options, {"treatment", "treatment_free", "blip", "eligible"}),
         (miwols.StrategyModel.from_formula, Protocol, {"data", "subset", "eval_env"}),
     ],
 )

@@ -210,6 +210,7 @@ def test_the_specification_test_is_a_score_test(arms):
     assert_allclose(res.specification_test().loc["treatment"][:2], [expected, 2], 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*gaps-from-outcome")  # y is made extreme there.
 @pytest.mark.parametrize("absent", "ab")
 def test_an_arm_absent_from_a_pattern_is_quasi_separation(arms, absent):
     data = arms[~(arms.x.isna() & (arms.z == absent))]
