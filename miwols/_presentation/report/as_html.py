@@ -77,15 +77,18 @@ def _table(part: Table, number: int) -> str:
     kind = "words" if part.words else "numbers"
     # On a phone, each row of a wide table becomes a short list.
     is_wide = len(part.header) + sum("interval)" in h for h in part.header) > _NARROW
+    classes = f"{kind} wide" if is_wide else kind
     lines = [
-        f'<div class="table"><table class="{kind}{" wide" * is_wide}">',
+        f'<div class="table"><table class="{classes}">',
         _tag("caption", f"Table {number}. {part.caption}"),
         f"<thead><tr>{header}</tr></thead><tbody>",
     ]
     for row in part.rows:
         cells = [_cell("th", text) for text in row[: part.labels]]
         values = list(zip(row, part.header, strict=True))[part.labels :]
-        cells += [_cell("td", text, heading * is_wide) for text, heading in values]
+        cells += [
+            _cell("td", text, heading if is_wide else "") for text, heading in values
+        ]
         lines.append(f"<tr>{''.join(cells)}</tr>")
     lines.append("</tbody></table></div>")
     return "\n".join([*lines, _tag("p", part.note, "aside")] if part.note else lines)
