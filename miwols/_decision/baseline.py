@@ -50,8 +50,7 @@ def _baseline(fit: Fit, names: Sequence[str] | None, labels: Labels) -> pd.DataF
                 spec.sample.column(name), is_coded(fit, name), labels
             )
             gaps_of = {key: gaps for key, _, gaps in completed}
-            blank = [np.nan, np.nan]
-            described = [(key, v, gaps_of.get(key, blank)) for key, v, _ in described]
+            described = [(key, v, gaps_of.get(key, own)) for key, v, own in described]
         rows += described
     index = pd.MultiIndex.from_tuples(
         [tuple(map(_as_text, row[0])) for row in rows], names=["variable", "level"]

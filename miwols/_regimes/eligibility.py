@@ -176,8 +176,14 @@ def _pointing_to_eligible(
             names = map(spelling, stage.treatment.columns)
             condition = " & ".join(f"observed({name})" for name in names)
             column = stage.treatment.name
-            values = {"column": column, "condition": condition}
-            new.append(found("stage-not-reached", total=dropped, rows=rows, **values))
+            note = found(
+                "stage-not-reached",
+                total=dropped,
+                rows=rows,
+                column=column,
+                condition=condition,
+            )
+            new.append(note)
         is_left = is_left & ~gaps
     notes = (
         note.at_most(Severity.NOTE) if new and note.code == "dropped-rows" else note

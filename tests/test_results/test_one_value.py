@@ -76,6 +76,7 @@ def test_an_imputed_fit_has_one_effective_size_and_one_balance(tmp_path):
     assert_allclose(
         after["SMD"].xs("mean (SD)", level=1).squeeze(), res.balance().smd_after
     )
+    assert np.isfinite(after["SMD"].xs("missing", level=1).squeeze())
     assert f"of the treated: {sizes[1]:.0f}" in text(res)
     row = table_named(res.report(tmp_path / "a.html"), "after weighting")[1]
     assert row[2:4] == [f"{size:.0f}" for size in sizes]
