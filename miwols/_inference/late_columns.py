@@ -10,7 +10,7 @@ from miwols._checks import Note, Phrase, found, passed, phrase
 from miwols._data.screening import some_rows
 from miwols._inference.fit import Fit
 from miwols._inference.linear_shift import matters_without
-from miwols._inference.materiality import could_move
+from miwols._inference.materiality import could_move, share_of
 from miwols._study.outcome import Time
 from miwols._study.specification import Specification
 from miwols._typing import Array
@@ -117,22 +117,27 @@ def immortal_time(fit: Fit) -> Iterator[Note]:
         )
 
 
-def gaps_from_outcome(spec: Specification) -> Iterator[Note]:
+def gaps_from_outcome(fit: Fit) -> Iterator[Note]:
     """Look for columns whose gaps all but record the outcome."""
+    spec = fit.spec
     if not spec.partial:
         return
-    rankings, suspects = _rankings(spec), {}
+    rankings, suspects, is_record = _rankings(spec), {}, False
     for name in spec.partial:
         blank = spec.sample.column(name).missing
-        if sign := _at_one_end(spec, blank, rankings) or _of_one_outcome(spec, blank):
+        step, shares = _at_one_end(spec, blank, rankings), _of_one_outcome(spec, blank)
+        if sign := step or shares:
             suspects[name] = sign
+        # With both signs, the indicator takes those people's events out of the effect.
+        if step and shares and could_move(fit, share_of(fit, blank)):
+            is_record = True
     if not suspects:
         yield passed("gaps-from-outcome")
         return
     # Together, since columns that are blank together stand in for each other.
     yield found(
         "gaps-from-outcome",
-        matters=matters_without(spec, suspects),
+        matters=is_record or matters_without(spec, suspects),
         columns=list(suspects),
         column=next(iter(suspects)),
         sign=next(iter(suspects.values())),

@@ -1,4 +1,4 @@
-"""The slips in setting up a study of one decision that its own data can show."""
+"""The slips in setting up a decision or a stage that its own data can show."""
 
 from miwols._checks import Note
 from miwols._inference.fit import Fit
@@ -13,15 +13,14 @@ from miwols._inference.stored_columns import (
 
 
 def slip_notes(fit: Fit) -> list[Note]:
-    if fit.is_stage:  # Its outcome has the later stages' regrets in it.
-        return []
     spec = fit.spec
-    return [
+    of_columns = [
         *made_from_outcome(spec),
         *made_from_treatment(spec),
-        *gaps_from_outcome(spec),
-        *immortal_time(fit),
-        *time_ends_at_event(fit),
+        *gaps_from_outcome(fit),
         *code_spikes(spec),
-        *repeated_people(fit),
     ]
+    if fit.is_stage:  # Its residuals have the later stages' regrets in them.
+        return of_columns
+    of_rows = *immortal_time(fit), *time_ends_at_event(fit), *repeated_people(fit)
+    return [*of_columns, *of_rows]

@@ -86,7 +86,7 @@ def total_notes(sample: Sample, formulas: Formulas) -> Iterator[Note]:
     keys = tuple(dict.fromkeys((*outcomes, *formulas.treatment.columns)))
     sample = sample.take(~sample.missing(formulas.treatment.columns))
     is_small = len(sample) <= SCREENED_ROWS and not sample.is_collapsed
-    names = sample.names if is_small else formulas.columns
+    names = [*dict.fromkeys([*formulas.columns, *(sample.names if is_small else ())])]
     for column in spare_columns(sample, names):
         others = (sample.column(key).values for key in keys if key != column.name)
         if candidates := dict(_margins(sample, column)):

@@ -14,6 +14,7 @@ from scipy.special import expit
 import miwols
 from miwols._checks.catalogue import checks
 from miwols._inference.materiality import MATERIAL_SHIFT
+from tests.helpers import STAGES, make_two_stages
 
 RISK = {"horizon": 5, "family": "binomial"}
 SLIPS = {code for code, check in checks().items() if check.topic == "slips"}
@@ -366,3 +367,23 @@ def test_slips_are_found_among_many_rows():
     data = data.assign(lab=data.lab.mask(data.y < -1), made=data.z * data.x)
     _, told = heard("y", "x + lab + made", data, treatment="z ~ x")
     assert set(told) == {"gaps-from-outcome", "made-from-treatment", "repeated-people"}
+
+
+def test_gaps_that_are_just_the_early_events_warn_whatever_the_effect():
+    data = people().assign(z=lambda d: d.index % 2)
+    data = data.assign(time=data.index / 300 + 0.01, dead=data.index % 7 > 0)
+    data["lab"] = data.lab.mask(data.dead & (data.time < 1))
+    _, told = heard("Surv(time, dead)", "x + lab", data, **RISK)
+    assert "gaps-from-outcome" in told
+
+
+def test_a_stage_of_a_regime_is_checked_for_columns_made_too_late():
+    data = make_two_stages(2000, 0).assign(
+        grade=lambda d: pd.qcut(d.y, 5, labels=False)
+    )
+    stages = [STAGES[0], miwols.Stage("a2 ~ x2", "x2 + grade", "x2")]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        res = miwols.RegimeModel.from_formula("y", data, stages=stages).fit()
+    [told] = [w.message for w in caught if w.message.code == "made-from-outcome"]
+    assert str(told).startswith("For a2:") and "'grade'" in str(told)
+    assert status(res, "made-from-outcome") == "doubt"
