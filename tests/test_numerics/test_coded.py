@@ -295,18 +295,18 @@ def test_a_large_factor_can_be_missing_or_lack_its_reference(clinics):
 def test_thousands_of_levels_fit_without_a_square_array():
     data = with_clinics(40_000, 2500)
     tracemalloc.start()
-    with pytest.warns(MIWOLSWarning, match=r"only one arm in \d+ of its 2,500 levels"):
-        res = model(data, TERMS).fit("cluster", {"groups": "clinic"})
+    res = model(data, TERMS).fit("cluster", {"groups": "clinic"})
     summary, errors = text(res), res.bse
     res.remove_data()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2500 * 40_000  # An eighth of the dummies.
     assert "C(clinic): 2,499 more" in summary
+    # Those clinics are too few to matter, so this is only a note.
+    assert re.search(r"only one arm in \d+ of its 2,500 levels", summary)
     assert res.bse.equals(errors)
     # Weighted means within clinics give the same, as Frisch and Waugh showed.
-    with pytest.warns(MIWOLSWarning):
-        res = model(data, TERMS).fit("HC2", use_t=True)
+    res = model(data, TERMS).fit("HC2", use_t=True)
     own = pd.concat([data.y, design(model(data, "c + x + g + b")).iloc[:, 1:]], axis=1)
     sums = own.mul(res.weights, axis=0).groupby(data.clinic).transform("sum")
     own -= sums.div(res.weights.groupby(data.clinic).transform("sum"), axis=0)
