@@ -60,10 +60,13 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         A linear model's residual variance, or 1 for any other family, as in GLM.
 
         It takes any sample weights, but no balancing weights. No error depends on it.
+        Without the rows it is NaN.
         """
         spec = self._spec
         if not spec.outcome.family.is_linear:
             return 1.0
+        if spec.arrays is None:
+            return np.nan
         squares = self._fit.mean(lambda fit: fit.solution.resid.value**2)
         seen = ~np.isnan(spec.outcome.where_seen(squares))
         people = spec.sample.count(seen)
