@@ -64,6 +64,10 @@ def _groupings(spec: Specification) -> Iterator[tuple[str | None, Array, Array]]
         groups = pd.factorize(column.values[rows][known])[0]
         if _keeps_its_treatment(groups, treatment[known]):
             yield None, rows[known], groups
+    # More columns only make twins rarer, and a few fine ones usually rule them out.
+    few = cell_codes([column.values[rows] for column in fine[:3]], len(rows))
+    if _share_with_twins(few) < 0.5:
+        return
     # Visits repeat the baseline values, and a faulty merge repeats the outcome too.
     for key in (baseline, [*baseline, spec.outcome.values[rows]]):
         groups = cell_codes(key, len(rows))
