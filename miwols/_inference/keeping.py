@@ -2,6 +2,8 @@
 
 from itertools import product
 
+import numpy as np
+
 from miwols._covariance.estimate import Estimate
 from miwols._estimators.averaging import AVERAGINGS, BLIP, MODELLED_MEANS
 from miwols._inference.answer import augmentation
@@ -11,6 +13,23 @@ from miwols._inference.positivity import has_positivity_check, unmatched_shares
 from miwols._inference.quantities import BLIP_VARIATION, members_by_arm
 from miwols._inference.support import support_of
 
+_VARIANCE = "residual variance"
+
+
+def residual_variance(fit: Fit) -> float:
+    """Give one member's, and keep it. An older file with no rows has NaN."""
+    spec = fit.spec
+    if _VARIANCE not in fit.values:
+        if spec.arrays is None:
+            return np.nan
+        squares = fit.solution.resid.value**2
+        seen = ~np.isnan(spec.outcome.where_seen(squares))
+        people = spec.sample.count(seen)
+        mean = np.average(squares[seen], weights=spec.problem.sample_weights[seen])
+        df = max(people - spec.shape[1], 1)
+        fit.values[_VARIANCE] = np.array([mean * people / df])
+    return float(fit.values[_VARIANCE][0])
+
 
 def lasting_estimates(fit: Fit) -> dict[str, Estimate]:
     """Estimate all that should outlast the rows, short of drawing more replicates."""
@@ -19,6 +38,8 @@ def lasting_estimates(fit: Fit) -> dict[str, Estimate]:
     )
     wanted = [] if fit.covariance.refits else [fit.averaging, *usual]
     kept = {q.name: fit.estimate(q) for q in fit.model_quantities}
+    if fit.spec.outcome.family.is_linear:
+        residual_variance(fit)
     if not fit.spec.has_constant_blip:
         fit.value(BLIP_VARIATION)
     for quantity in fit.extras:

@@ -22,6 +22,7 @@ from miwols._errors import (
     listing,
 )
 from miwols._inference.fit import Fit
+from miwols._inference.keeping import residual_variance
 from miwols._inference.wald_test import joint_test
 from miwols._study.specification import crossed
 from miwols._typing import Array
@@ -60,18 +61,10 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         A linear model's residual variance, or 1 for any other family, as in GLM.
 
         It takes any sample weights, but no balancing weights. No error depends on it.
-        Without the rows it is NaN.
         """
-        spec = self._spec
-        if not spec.outcome.family.is_linear:
+        if not self._spec.outcome.family.is_linear:
             return 1.0
-        if spec.arrays is None:
-            return np.nan
-        squares = self._fit.mean(lambda fit: fit.solution.resid.value**2)
-        seen = ~np.isnan(spec.outcome.where_seen(squares))
-        people = spec.sample.count(seen)
-        mean = np.average(squares[seen], weights=spec.problem.sample_weights[seen])
-        return float(mean * people / max(people - spec.shape[1], 1))
+        return float(self._fit.mean(residual_variance))
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._names, copy=True)

@@ -40,7 +40,7 @@ def test_scale_is_that_of_least_squares_or_of_glm():
         assert res.scale == pytest.approx(expected)
     assert model(rows, "c", outcome="d", family="binomial").fit().scale == 1
     res.remove_data()
-    assert np.isnan(res.scale)
+    assert res.scale == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("arms", [["a", "b"], ["a", "b", "c"]])
